@@ -4,8 +4,8 @@ import numpy as np
 import power_grid_model as pgm
 from power_grid_model import MeasuredTerminalType, initialize_array
 
-from pp_robust_se.grid.meters import Meters, P, V
 from pp_robust_se.grid.network import Network
+from pp_robust_se.metering.meters import Meters, P, V
 
 _VOLTS = 1e5  # every node's rating; the grid is given in per unit, so any value will do
 

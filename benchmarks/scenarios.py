@@ -37,7 +37,7 @@ class Scenario:
         return values, np.unique(rows)
 
     def _angle_slope(self, bus):
-        from pp_robust_se.grid.layout import Layout
+        from pp_robust_se.metering.layout import Layout
 
         if not hasattr(self, "_layout"):
             self._layout = Layout(self.net)

@@ -12,13 +12,13 @@ from pp_robust_se.errors import (
     UnobservableError,
 )
 from pp_robust_se.estimator import Estimator
-from pp_robust_se.grid.meter_model import MeterModel
+from pp_robust_se.metering.meter_model import MeterModel
 from pp_robust_se.observability.critical import critical_sets
 from pp_robust_se.observability.islands import observability
 from pp_robust_se.observability.planning import suggest_measurements
 from pp_robust_se.observability.pmus import place_pmus
-from pp_robust_se.result import Result
-from pp_robust_se.series.result import SeriesResult
+from pp_robust_se.results.result import Result
+from pp_robust_se.results.series_result import SeriesResult
 from pp_robust_se.simulate import simulate_measurements, simulate_series
 from pp_se_adapters import (
     FileFormatError,
@@ -29,7 +29,7 @@ from pp_se_adapters import (
     to_pypower,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "EstimationError",
     "EstimationWarning",

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pp_robust_se.engine import Engine
 from pp_robust_se.errors import EstimationError, MeasurementError
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
-from pp_robust_se.result import Result
-from pp_robust_se.series.result import SeriesResult, joined
+from pp_robust_se.results.result import Result
+from pp_robust_se.results.series_result import SeriesResult, joined
 from pp_robust_se.series.stream import stream
 
 
@@ -43,8 +43,8 @@ class Estimator:
 
     def __init__(self, net: Net, algorithm: str = "ltsr", **options: Any) -> None:
         self.algorithm = algorithm
-        self._engine = Engine(net, algorithm, options)
-        self._problem, self._method = self._engine.problem, self._engine.method
+        self._pipeline = Pipeline(net, algorithm, options)
+        self._problem, self._method = self._pipeline.problem, self._pipeline.method
 
     def __repr__(self) -> str:
         buses, rows = len(self._problem.network.bus_labels), len(self._problem.meters)
@@ -64,11 +64,11 @@ class Estimator:
         UnobservableError
             If the readings leave some voltages open.
         """
-        return self._engine.run(self._readings(values))
+        return self._pipeline.run(self._readings(values))
 
     def reset(self) -> None:
         """Forget the last state and the numeric factors, and keep the structure."""
-        self._engine.reset()
+        self._pipeline.reset()
 
     def run_series(
         self,
@@ -117,7 +117,7 @@ class Estimator:
     ) -> Iterator[SeriesResult]:
         """Like `run_series`, but yield one result per chunk, so that memory stays bounded."""
         several = isinstance(chunks, Iterable) and not isinstance(chunks, pd.DataFrame | np.ndarray)
-        return stream(self._engine, chunks if several else [chunks], n_jobs, executor, progress)
+        return stream(self._pipeline, chunks if several else [chunks], n_jobs, executor, progress)
 
     def _readings(self, values: ArrayLike | None) -> Floats:
         meters = self._problem.meters

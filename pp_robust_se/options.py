@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 from pp_robust_se.errors import EstimationError, check_choice, check_number, suggestion
-from pp_robust_se.grid.injections import ZeroInjection
+from pp_robust_se.metering.injections import ZeroInjection
 
 
 @dataclass(frozen=True, kw_only=True)

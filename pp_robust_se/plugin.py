@@ -18,8 +18,8 @@ from pandapower.estimation import state_estimation as stock
 from pp_robust_se.errors import EstimationError, check_choice
 from pp_robust_se.estimator import Estimator
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.tables import clear_results
 from pp_robust_se.methods import METHODS
+from pp_robust_se.results.tables import clear_results
 
 
 class _Solver:

@@ -1,11 +1,11 @@
 """Outside formats to and from pandapower nets and tables."""
 
-from .errors import EstimationError, EstimationWarning, FileFormatError
-from .matpower import read_matpower
-from .measurements import read_measurements
-from .output import write_csv
-from .ppc import from_pypower, to_pypower
-from .series import read_series
+from pp_se_adapters.errors import EstimationError, EstimationWarning, FileFormatError
+from pp_se_adapters.matpower.files import read_matpower
+from pp_se_adapters.matpower.ppc import from_pypower, to_pypower
+from pp_se_adapters.tables.measurements import read_measurements
+from pp_se_adapters.tables.output import write_csv
+from pp_se_adapters.tables.series import read_series
 
 __all__ = [
     "EstimationError",

@@ -9,7 +9,7 @@ import sys
 import warnings
 from typing import NamedTuple
 
-from .errors import EstimationWarning, FileFormatError
+from pp_se_adapters.errors import EstimationWarning, FileFormatError
 
 FilePath = str | os.PathLike[str]
 

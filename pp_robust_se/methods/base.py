@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.numerics.kernel import Floats, Mask
 from pp_robust_se.options import Options
-from pp_robust_se.problem import Problem, Solution
 
 
 class Method:

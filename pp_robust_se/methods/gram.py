@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from pp_robust_se.fitting.problem import Solution
 from pp_robust_se.methods.base import Method
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.observability.coverage import Coverage
 from pp_robust_se.observability.redundancy import Redundancy
-from pp_robust_se.problem import Solution
 
 
 class Gram(Method):

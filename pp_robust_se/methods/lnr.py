@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pp_robust_se.detection import remove_largest_residuals
 from pp_robust_se.errors import check_number
+from pp_robust_se.faults.largest_residual import remove_largest_residuals
+from pp_robust_se.fitting.problem import Solution
 from pp_robust_se.methods.base import Method
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.options import Options
-from pp_robust_se.problem import Solution
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,8 +25,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pp_robust_se.numerics.blocks import load, plus, store
-from pp_robust_se.numerics.gain import multiply_blocks
 from pp_robust_se.numerics.kernel import (
     Complexes,
     Floats,
@@ -36,6 +34,8 @@ from pp_robust_se.numerics.kernel import (
     as_indices,
     kernel,
 )
+from pp_robust_se.numerics.sparse.blocks import load, plus, store
+from pp_robust_se.numerics.sparse.gain import multiply_blocks
 
 VOLTAGE, POWER, CURRENT = range(3)
 

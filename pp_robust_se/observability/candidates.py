@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pp_robust_se.grid.injections import DC_TERMINAL
-from pp_robust_se.grid.meters import QUANTITIES, TABLES, VA
 from pp_robust_se.grid.network import SIDES
+from pp_robust_se.metering.injections import DC_TERMINAL
+from pp_robust_se.metering.meters import QUANTITIES, TABLES, VA
 from pp_robust_se.numerics.kernel import Integers
 from pp_robust_se.observability.equations import Equations
 from pp_robust_se.observability.plan import ANGLE

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pp_robust_se.errors import listing
-from pp_robust_se.grid.injections import DC_TERMINAL
-from pp_robust_se.grid.meters import IA, VA
+from pp_robust_se.metering.injections import DC_TERMINAL
+from pp_robust_se.metering.meters import IA, VA
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.observability.plan import ANGLE, MAGNITUDE, Plan
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pp_robust_se.errors import listing
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.injections import ZeroInjection
+from pp_robust_se.metering.injections import ZeroInjection
 from pp_robust_se.observability.redundancy import Redundancy
 from pp_robust_se.observability.survey import Survey
 from pp_robust_se.observability.tableau import GramFactor

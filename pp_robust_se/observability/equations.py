@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pp_robust_se.numerics.gain import gather
 from pp_robust_se.numerics.kernel import Integers, Mask
-from pp_robust_se.numerics.modular import PRIME, Echelon, Matrix, multiply, random_residues
+from pp_robust_se.numerics.sparse.gain import gather
+from pp_robust_se.observability.modular import PRIME, Echelon, Matrix, multiply, random_residues
 
 
 class Equations(NamedTuple):

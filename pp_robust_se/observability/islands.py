@@ -9,8 +9,8 @@ import numpy as np
 
 from pp_robust_se.errors import listing
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.injections import ZeroInjection
 from pp_robust_se.grid.network import Network
+from pp_robust_se.metering.injections import ZeroInjection
 from pp_robust_se.numerics.kernel import Integers
 from pp_robust_se.observability.coverage import restrict
 from pp_robust_se.observability.survey import Survey

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pp_robust_se.grid.layout import Layout
+from pp_robust_se.metering.layout import Layout
 from pp_robust_se.numerics.kernel import Integers, Mask, kernel
 from pp_robust_se.numerics.model import CURRENT, VOLTAGE
 from pp_robust_se.observability.equations import Elimination, Equations

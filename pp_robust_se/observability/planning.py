@@ -10,11 +10,11 @@ import pandas as pd
 
 from pp_robust_se.errors import EstimationError, check_choice, listing
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.injections import ZeroInjection
+from pp_robust_se.metering.injections import ZeroInjection
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
-from pp_robust_se.numerics.modular import PRIME
 from pp_robust_se.observability.candidates import Candidates
 from pp_robust_se.observability.equations import Elimination
+from pp_robust_se.observability.modular import PRIME
 from pp_robust_se.observability.redundancy import number_sets
 from pp_robust_se.observability.survey import Survey, with_table
 

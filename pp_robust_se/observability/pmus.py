@@ -17,9 +17,9 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pp_robust_se.errors import EstimationError, check_number, listing, warn
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.injections import ZeroInjection, listed_buses
-from pp_robust_se.grid.layout import Layout
 from pp_robust_se.grid.network import SIDES
+from pp_robust_se.metering.injections import ZeroInjection, listed_buses
+from pp_robust_se.metering.layout import Layout
 from pp_robust_se.numerics.kernel import Integers, Mask
 from pp_robust_se.observability.survey import with_table
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pp_robust_se.errors import check_choice
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.injections import ZeroInjection
-from pp_robust_se.grid.layout import Layout
 from pp_robust_se.grid.network import Network
+from pp_robust_se.metering.injections import ZeroInjection
+from pp_robust_se.metering.layout import Layout
 from pp_robust_se.numerics.kernel import Mask
 from pp_robust_se.observability.coverage import cover
 from pp_robust_se.observability.plan import Plan

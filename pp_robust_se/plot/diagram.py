@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.injections import ZeroInjection
-from pp_robust_se.grid.meters import Meters
 from pp_robust_se.grid.network import Network
+from pp_robust_se.metering.injections import ZeroInjection
+from pp_robust_se.metering.meters import Meters
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.observability.critical import critical_sets
 from pp_robust_se.observability.islands import observability

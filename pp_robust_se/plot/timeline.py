@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from pp_robust_se.errors import EstimationError, check_choice, listing
 from pp_robust_se.plot import style
-from pp_robust_se.series.result import SeriesResult
+from pp_robust_se.results.series_result import SeriesResult
 
 _COLORS = (style.BLUE, style.ORANGE, style.GREEN, style.SKY)
 _DOTTED_INSTANTS = 50

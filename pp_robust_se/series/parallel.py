@@ -15,52 +15,52 @@ from itertools import pairwise
 
 import numpy as np
 
-from pp_robust_se.engine import Engine
+from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
-from pp_robust_se.outcomes import Outcomes
+from pp_robust_se.results.series_arrays import SeriesArrays
 
 _PIECES_PER_WORKER = 12
 _LONGEST_PIECE = 500  # frames; also bounds the work that Ctrl-C or a lost worker throws away
 _PIECE_VALUES = 4_000_000
 _IN_FLIGHT = 64  # pieces handed to an executor at a time
 
-Submit = Callable[[slice], "futures.Future[Outcomes]"]
-_inherited: tuple[Engine, Floats]  # set in forked workers only
+Submit = Callable[[slice], "futures.Future[SeriesArrays]"]
+_inherited: tuple[Pipeline, Floats]  # set in forked workers only
 
 
 def run_in_parallel(
-    engine: Engine,
+    pipeline: Pipeline,
     values: Floats,
-    outcomes: Outcomes,
+    outcomes: SeriesArrays,
     advance: Callable[[int], object],
     n_jobs: int,
     executor: futures.Executor | None,
 ) -> None:
-    """Fill `outcomes`, and leave the engine where a run in order would have left it."""
-    restarts = np.flatnonzero(engine.method.restarts(values))
+    """Fill `outcomes`, and leave the pipeline where a run in order would have left it."""
+    restarts = np.flatnonzero(pipeline.method.restarts(values))
     restarts = restarts[restarts > 0]
     if len(restarts) < 2:
-        engine.run_span(values, slice(0, len(values)), outcomes, advance)
+        pipeline.run_span(values, slice(0, len(values)), outcomes, advance)
         return
-    # The head goes on from the engine's state, and compiles the kernels before workers start.
-    engine.run_span(values, slice(0, restarts[0]), outcomes, advance)
+    # The head goes on from the pipeline's state, and compiles the kernels before workers start.
+    pipeline.run_span(values, slice(0, restarts[0]), outcomes, advance)
     length = min(_LONGEST_PIECE, _PIECE_VALUES // values.shape[1])
     length = max(1, min(length, len(values) // (_PIECES_PER_WORKER * max(n_jobs, 2))))
     cuts = restarts[np.unique(restarts // length, return_index=True)[1]]
     pieces = [slice(*ends) for ends in pairwise(np.union1d(cuts, restarts[-1]).tolist())]
-    with _workers(engine, values, n_jobs, executor) as submit:
+    with _workers(pipeline, values, n_jobs, executor) as submit:
         lost = _gather(submit, pieces, outcomes, advance)
     for piece in [*lost, slice(restarts[-1], len(values))]:
-        engine.reset()
-        engine.run_span(values, piece, outcomes, advance)
+        pipeline.reset()
+        pipeline.run_span(values, piece, outcomes, advance)
 
 
 def _gather(
-    submit: Submit, pieces: list[slice], outcomes: Outcomes, advance: Callable[[int], object]
+    submit: Submit, pieces: list[slice], outcomes: SeriesArrays, advance: Callable[[int], object]
 ) -> list[slice]:
     """Run the pieces, and return those that the workers failed to deliver."""
     waiting, lost = pieces[::-1], []
-    running: dict[futures.Future[Outcomes], slice] = {}
+    running: dict[futures.Future[SeriesArrays], slice] = {}
 
     def lose(piece: slice, error: BaseException) -> None:
         lost.append(piece)
@@ -68,7 +68,7 @@ def _gather(
             f"A worker failed ({type(error).__name__}), so its instants were estimated here."
         )
 
-    def collect(future: futures.Future[Outcomes]) -> None:
+    def collect(future: futures.Future[SeriesArrays]) -> None:
         try:
             outcomes.fill(running[future], future.result())
         except Exception as error:
@@ -96,7 +96,7 @@ def _gather(
 
 @contextmanager
 def _workers(
-    engine: Engine, values: Floats, n_jobs: int, executor: futures.Executor | None
+    pipeline: Pipeline, values: Floats, n_jobs: int, executor: futures.Executor | None
 ) -> Iterator[Submit]:
     """Provide the function that starts a piece.
 
@@ -106,11 +106,11 @@ def _workers(
     pool, may_fork = executor, sys.platform == "linux"
     if pool is None and may_fork and not multiprocessing.current_process().daemon:
         context = multiprocessing.get_context("fork")
-        pool = futures.ProcessPoolExecutor(n_jobs, context, _inherit, (engine, values))
+        pool = futures.ProcessPoolExecutor(n_jobs, context, _inherit, (pipeline, values))
         submit = partial(_submit_forked, pool)
     else:
         pool = pool or futures.ThreadPoolExecutor(n_jobs)
-        submit = partial(_submit_pickled, pool, pickle.dumps(engine), values)
+        submit = partial(_submit_pickled, pool, pickle.dumps(pipeline), values)
     try:
         yield submit
     finally:
@@ -119,34 +119,34 @@ def _workers(
 
 
 def _submit_pickled(
-    pool: futures.Executor, engine: bytes, values: Floats, piece: slice
-) -> futures.Future[Outcomes]:
-    return pool.submit(_run_pickled, engine, values[piece])
+    pool: futures.Executor, pipeline: bytes, values: Floats, piece: slice
+) -> futures.Future[SeriesArrays]:
+    return pool.submit(_run_pickled, pipeline, values[piece])
 
 
-def _submit_forked(pool: futures.Executor, piece: slice) -> futures.Future[Outcomes]:
+def _submit_forked(pool: futures.Executor, piece: slice) -> futures.Future[SeriesArrays]:
     with warnings.catch_warnings():  # about BLAS's idle threads, which are safe to fork
         warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
         return pool.submit(_run_inherited, piece)
 
 
-def _inherit(engine: Engine, values: Floats) -> None:
+def _inherit(pipeline: Pipeline, values: Floats) -> None:
     global _inherited
-    _inherited = engine, values
+    _inherited = pipeline, values
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _run_inherited(piece: slice) -> Outcomes:
-    engine, values = _inherited
-    return _run_fresh(engine, values[piece])
+def _run_inherited(piece: slice) -> SeriesArrays:
+    pipeline, values = _inherited
+    return _run_fresh(pipeline, values[piece])
 
 
-def _run_pickled(engine: bytes, values: Floats) -> Outcomes:
-    return _run_fresh(pickle.loads(engine), values)
+def _run_pickled(pipeline: bytes, values: Floats) -> SeriesArrays:
+    return _run_fresh(pickle.loads(pipeline), values)
 
 
-def _run_fresh(engine: Engine, values: Floats) -> Outcomes:
-    engine.reset()
-    outcomes = Outcomes.blank(len(values), len(engine.problem.network.bus_node))
-    engine.run_span(values, slice(0, len(values)), outcomes, lambda count: None)
+def _run_fresh(pipeline: Pipeline, values: Floats) -> SeriesArrays:
+    pipeline.reset()
+    outcomes = SeriesArrays.blank(len(values), len(pipeline.problem.network.bus_node))
+    pipeline.run_span(values, slice(0, len(values)), outcomes, lambda count: None)
     return outcomes

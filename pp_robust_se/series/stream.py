@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from pp_robust_se.engine import Engine
 from pp_robust_se.errors import EstimationError, MeasurementError, listing, warn
+from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
-from pp_robust_se.outcomes import Outcomes
+from pp_robust_se.results.series_arrays import SeriesArrays
+from pp_robust_se.results.series_result import SeriesResult
 from pp_robust_se.series.parallel import run_in_parallel
-from pp_robust_se.series.result import SeriesResult
 
 
 def stream(
-    engine: Engine,
+    pipeline: Pipeline,
     chunks: Iterable[pd.DataFrame],
     n_jobs: int,
     executor: Executor | None,
@@ -29,21 +29,21 @@ def stream(
     if not isinstance(n_jobs, int | np.integer) or (n_jobs < 1 and n_jobs != -1):
         raise EstimationError(f"n_jobs must be a count, or -1 for all cores, but is {n_jobs!r}.")
     n_jobs = (os.cpu_count() or 1) if n_jobs == -1 else int(n_jobs)
-    buses, rows = engine.problem.network.bus_labels, engine.problem.meters.labels
+    buses, rows = pipeline.problem.network.bus_labels, pipeline.problem.meters.labels
     total = sum(map(len, chunks)) if isinstance(chunks, list) else None
     told: set[str] = set()
     with tqdm(total=total, unit="frame", disable=not progress) as bar:
         for frames in chunks:
             values, interrupted = _values(frames, rows), False
-            outcomes = Outcomes.blank(len(values), len(buses))
+            outcomes = SeriesArrays.blank(len(values), len(buses))
             try:
                 if executor is not None or n_jobs > 1:
-                    run_in_parallel(engine, values, outcomes, bar.update, n_jobs, executor)
+                    run_in_parallel(pipeline, values, outcomes, bar.update, n_jobs, executor)
                 else:
-                    engine.run_span(values, slice(0, len(values)), outcomes, bar.update)
+                    pipeline.run_span(values, slice(0, len(values)), outcomes, bar.update)
             except KeyboardInterrupt:
                 interrupted = True
-                engine.reset()
+                pipeline.reset()
             for doubt in dict.fromkeys(outcomes.doubts):
                 if doubt not in told and len(told) < 100:
                     told.add(doubt)

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pp_robust_se.errors import EstimationError
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.meters import ELEMENT_SIGNS, IA, TABLES, VA, I, Meters, P, Q, V
 from pp_robust_se.grid.network import Network, sum_by
+from pp_robust_se.metering.meters import ELEMENT_SIGNS, IA, TABLES, VA, I, Meters, P, Q, V
 from pp_robust_se.numerics.kernel import Complexes, Floats
 
 

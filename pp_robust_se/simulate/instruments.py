@@ -13,10 +13,10 @@ import pandas as pd
 
 from pp_robust_se.errors import EstimationError, check_choice
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.instruments import PHASE, RATIO, Instruments, plain_key
-from pp_robust_se.grid.meter_model import MeterModel, check_meter_model
-from pp_robust_se.grid.meters import Meters, P, Q
 from pp_robust_se.grid.network import Network
+from pp_robust_se.metering.instruments import PHASE, RATIO, Instruments, plain_key
+from pp_robust_se.metering.meter_model import MeterModel, check_meter_model
+from pp_robust_se.metering.meters import Meters, P, Q
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers
 from pp_robust_se.simulate.exact import exact_readings
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pp_robust_se.errors import EstimationError, check_choice
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.injections import listed_buses
 from pp_robust_se.grid.network import SIDES, Network
+from pp_robust_se.metering.injections import listed_buses
 from pp_robust_se.numerics.kernel import Integers
 
 

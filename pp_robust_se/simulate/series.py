@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from pp_robust_se.errors import EstimationError, check_choice, check_number, listing
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.layout import Layout
-from pp_robust_se.grid.phasors import pair_phasors
+from pp_robust_se.metering.layout import Layout
+from pp_robust_se.metering.phasors import pair_phasors
 from pp_robust_se.numerics.kernel import Floats, wrap
 from pp_robust_se.simulate.exact import exact_readings, solved_voltages
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pp_robust_se.methods.direct_phasor import kernels
+from pp_robust_se.methods.direct_phasor.kernels import Operator, Pairs, Terms, Work
 from pp_robust_se.methods.direct_phasor.model import PhasorModel, diagonal, stacked
-from pp_robust_se.numerics import phasor_kernels as kernels
+from pp_robust_se.methods.direct_phasor.system import ComplexSystem
 from pp_robust_se.numerics.kernel import Complexes, Floats, Mask, as_indices
-from pp_robust_se.numerics.phasor_kernels import Operator, Pairs, Terms, Work
-from pp_robust_se.numerics.phasor_system import ComplexSystem
 
 _REMEMBERED_FACTORS = 6
 _ROUNDING = 1e-9  # pu: a larger error on exact readings calls for iterative refinement

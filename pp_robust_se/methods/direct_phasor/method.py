@@ -13,20 +13,20 @@ from pp_robust_se.errors import (
     listing,
     warn,
 )
+from pp_robust_se.fitting.gauss_newton import Fit
+from pp_robust_se.fitting.problem import Frame, Problem, Solution
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.phasors import pair_phasors
+from pp_robust_se.metering.phasors import pair_phasors
 from pp_robust_se.methods.base import Method
 from pp_robust_se.methods.direct_phasor.gain import ApproximateGain, Factor, Gain
+from pp_robust_se.methods.direct_phasor.kernels import solve_frames
 from pp_robust_se.methods.direct_phasor.model import PhasorModel
 from pp_robust_se.methods.direct_phasor.reach import Reach, Reaches, unobservable
 from pp_robust_se.methods.direct_phasor.rejection import Verdict, alarm_limit, reject
 from pp_robust_se.methods.direct_phasor.uncertainty import node_std
-from pp_robust_se.numerics.gauss_newton import Fit
 from pp_robust_se.numerics.kernel import Complexes, Floats, Mask, as_indices, wrap
 from pp_robust_se.numerics.model import Readings
-from pp_robust_se.numerics.phasor_kernels import solve_frames
 from pp_robust_se.options import Options
-from pp_robust_se.problem import Frame, Problem, Solution
 
 _LARGEST_ROUNDING = 1e-6  # pu
 _LARGEST_BIAS = 0.01  # pu

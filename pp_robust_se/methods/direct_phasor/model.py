@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pp_robust_se.grid.layout import Layout
-from pp_robust_se.grid.phasors import Phasors
+from pp_robust_se.metering.layout import Layout
+from pp_robust_se.metering.phasors import Phasors
+from pp_robust_se.methods.direct_phasor.kernels import Channels, Noise, Terms
+from pp_robust_se.methods.direct_phasor.system import ComplexSystem
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask, as_indices
 from pp_robust_se.numerics.model import VOLTAGE
-from pp_robust_se.numerics.phasor_kernels import Channels, Noise, Terms
-from pp_robust_se.numerics.phasor_system import ComplexSystem
 
 _WEAK_CURRENT = 5.0  # standard deviations: a smaller current has no useful angle
 _USUAL_DROP = 0.03  # pu

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_robust_se.errors import UnobservableError, listing
+from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.methods.direct_phasor.model import PhasorModel
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.observability.coverage import Coverage, restrict
-from pp_robust_se.problem import Problem
 
 _REMEMBERED = 8
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_robust_se.methods.direct_phasor import kernels
 from pp_robust_se.methods.direct_phasor.gain import Factor
-from pp_robust_se.numerics import phasor_kernels as kernels
+from pp_robust_se.methods.direct_phasor.kernels import Noise, Work
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask
-from pp_robust_se.numerics.phasor_kernels import Noise, Work
 
 _BATCH = 24  # removals by rank-one updates, before a new factor
 _UNRELATED = 1e-8  # a squared correlation that those updates may ignore

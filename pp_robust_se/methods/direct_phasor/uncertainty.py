@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pp_robust_se.methods.direct_phasor import kernels
 from pp_robust_se.methods.direct_phasor.gain import ApproximateGain, Factor
-from pp_robust_se.numerics import phasor_kernels as kernels
 from pp_robust_se.numerics.kernel import Complexes, Floats
 
 _STEP = 0.02  # the largest relative change of a weight in the central difference

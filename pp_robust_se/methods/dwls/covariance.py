@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from pp_robust_se.errors import MeasurementError
+from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.instruments import Instruments
-from pp_robust_se.grid.meter_model import MeterModel
+from pp_robust_se.metering.instruments import Instruments
+from pp_robust_se.metering.meter_model import MeterModel
+from pp_robust_se.methods.dwls.cholesky import Cholesky
 from pp_robust_se.methods.dwls.options import DwlsOptions
-from pp_robust_se.numerics.cholesky import Cholesky
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask, kernel
-from pp_robust_se.numerics.symbolic import elimination_rank
-from pp_robust_se.problem import Problem
+from pp_robust_se.numerics.sparse.symbolic import elimination_rank
 
 # A row's own noise is a small difference of two variances, one of which is estimated. So it is
 # kept above this share of the latter, which also keeps the matrix positive definite.

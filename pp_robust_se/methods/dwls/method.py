@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from pp_robust_se.errors import listing, warn
+from pp_robust_se.fitting.gauss_newton import Fit
+from pp_robust_se.fitting.problem import Frame, Problem, Solution, node_std
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods.base import Method
 from pp_robust_se.methods.dwls.covariance import Covariance
@@ -11,9 +13,7 @@ from pp_robust_se.methods.dwls.paper import PaperSearch
 from pp_robust_se.methods.dwls.report import instrument_reasons, instrument_table
 from pp_robust_se.methods.dwls.signatures import SignatureSearch
 from pp_robust_se.methods.dwls.system import Outcome
-from pp_robust_se.numerics.gauss_newton import Fit
 from pp_robust_se.numerics.kernel import Floats, Mask
-from pp_robust_se.problem import Frame, Problem, Solution, node_std
 
 
 class Dwls(Method):

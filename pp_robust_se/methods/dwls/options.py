@@ -8,7 +8,7 @@ from typing import Any
 from scipy import special
 
 from pp_robust_se.errors import EstimationError, check_choice, check_number
-from pp_robust_se.grid.meter_model import MeterModel, check_meter_model
+from pp_robust_se.metering.meter_model import MeterModel, check_meter_model
 from pp_robust_se.options import Options
 
 

@@ -10,17 +10,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pp_robust_se.detection import remove_largest_residuals
-from pp_robust_se.grid.instruments import PHASE, RATIO
-from pp_robust_se.grid.meters import V
+from pp_robust_se.faults.largest_residual import remove_largest_residuals
+from pp_robust_se.faults.subsets import UNTESTABLE
+from pp_robust_se.fitting.gauss_newton import Fit
+from pp_robust_se.fitting.problem import Frame, Problem
+from pp_robust_se.metering.instruments import PHASE, RATIO
+from pp_robust_se.metering.meters import V
+from pp_robust_se.methods.dwls.cholesky import Cholesky
 from pp_robust_se.methods.dwls.covariance import Covariance, Noise
 from pp_robust_se.methods.dwls.options import DwlsOptions
 from pp_robust_se.methods.dwls.system import CorrelatedSystem, Outcome
-from pp_robust_se.numerics.cholesky import Cholesky
-from pp_robust_se.numerics.gauss_newton import Fit
 from pp_robust_se.numerics.kernel import Floats, Mask
-from pp_robust_se.numerics.subsets import UNTESTABLE
-from pp_robust_se.problem import Frame, Problem
 
 _MOST_PASSES = 4
 _WILD = 1000.0  # standard deviations: no transformer does that, so such a row is simply removed

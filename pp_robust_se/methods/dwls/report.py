@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_robust_se.grid.instruments import PHASE, RATIO, Instruments
+from pp_robust_se.metering.instruments import PHASE, RATIO, Instruments
 from pp_robust_se.methods.dwls.system import Outcome
 from pp_robust_se.numerics.kernel import Mask
 

@@ -10,21 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_robust_se.detection.first_fit import first_fit
-from pp_robust_se.detection.residuals import WEAK, rough_stopping
-from pp_robust_se.detection.verdict import TIE
-from pp_robust_se.grid.instruments import RATIO
+from pp_robust_se.faults.first_fit import first_fit
+from pp_robust_se.faults.residuals import WEAK, rough_stopping
+from pp_robust_se.faults.subsets import UNTESTABLE
+from pp_robust_se.faults.verdict import TIE
+from pp_robust_se.fitting.gauss_newton import Fit
+from pp_robust_se.fitting.problem import Frame, Problem
+from pp_robust_se.metering.instruments import RATIO
+from pp_robust_se.methods.dwls.cholesky import Cholesky
 from pp_robust_se.methods.dwls.covariance import Covariance, Noise
 from pp_robust_se.methods.dwls.moves import Rivals, Tests, find_rivals, greedy_moves
 from pp_robust_se.methods.dwls.options import DwlsOptions
 from pp_robust_se.methods.dwls.system import CorrelatedSystem, LinearFit, Outcome
-from pp_robust_se.numerics.cholesky import Cholesky
-from pp_robust_se.numerics.gauss_newton import Fit
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
-from pp_robust_se.numerics.subsets import UNTESTABLE
-from pp_robust_se.numerics.symbolic import elimination_rank
+from pp_robust_se.numerics.sparse.symbolic import elimination_rank
 from pp_robust_se.observability.coverage import Coverage
-from pp_robust_se.problem import Frame, Problem
 
 _BLURRED = 0.2  # an instrument whose error is known no better than this cannot be tested
 _COMPARABLE = 0.25  # of the largest statistic: smaller ones wait for a better estimate

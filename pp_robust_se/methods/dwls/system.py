@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_robust_se.numerics.gain import GainSystem
-from pp_robust_se.numerics.gauss_newton import Fit, GaussNewton
+from pp_robust_se.fitting.gauss_newton import Fit, GaussNewton
+from pp_robust_se.fitting.problem import Frame, Problem
+from pp_robust_se.methods.dwls.latent import LatentModel
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
-from pp_robust_se.numerics.latent import LatentModel
 from pp_robust_se.numerics.model import Readings
-from pp_robust_se.problem import Frame, Problem
+from pp_robust_se.numerics.sparse.gain import GainSystem
 
 
 class LinearFit(NamedTuple):

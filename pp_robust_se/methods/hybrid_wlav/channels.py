@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.meters import IA
-from pp_robust_se.grid.phasors import pair_phasors
+from pp_robust_se.metering.meters import IA
+from pp_robust_se.metering.phasors import pair_phasors
 from pp_robust_se.numerics.kernel import Complexes, Floats, Mask
-from pp_robust_se.problem import Problem
 
 ACROSS, ALONG = range(2)  # a phasor's components, which its angle and its magnitude measure
 WEAK_CURRENT = 5.0  # standard deviations: a smaller current has no useful angle

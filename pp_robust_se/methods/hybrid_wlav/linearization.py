@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.methods.hybrid_wlav.channels import ACROSS, ALONG, WEAK_CURRENT, Channels, Sample
+from pp_robust_se.methods.hybrid_wlav.least_absolute import LinearRows
 from pp_robust_se.numerics.kernel import Complexes, Floats, Mask, as_indices, wrap
-from pp_robust_se.numerics.least_absolute import LinearRows
 from pp_robust_se.observability.coverage import Coverage
-from pp_robust_se.problem import Problem
 
 # A channel that is missing or kept out holds on to its last estimate with this share of its cost.
 # That decides nothing, unless no other row reaches that part of the grid.

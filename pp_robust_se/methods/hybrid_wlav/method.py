@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_robust_se.errors import UnobservableError, warn
+from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods.base import Method
 from pp_robust_se.methods.hybrid_wlav.channels import Channels
@@ -15,7 +16,6 @@ from pp_robust_se.methods.hybrid_wlav.options import HybridWlavOptions
 from pp_robust_se.methods.hybrid_wlav.scan import Scanner
 from pp_robust_se.methods.hybrid_wlav.tracker import Tracker
 from pp_robust_se.numerics.kernel import Floats, Mask
-from pp_robust_se.problem import Problem, Solution
 
 
 class HybridWlav(Method):

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_robust_se.detection import remove_largest_residuals
+from pp_robust_se.faults.largest_residual import remove_largest_residuals
+from pp_robust_se.fitting.gauss_newton import Fit
+from pp_robust_se.fitting.problem import Frame, Problem, Solution
 from pp_robust_se.methods.hybrid_wlav.channels import ALONG, Channels
 from pp_robust_se.methods.hybrid_wlav.options import HybridWlavOptions
 from pp_robust_se.methods.hybrid_wlav.tracker import ZEROED, Tracker
-from pp_robust_se.numerics.gauss_newton import Fit
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.observability.coverage import cover
-from pp_robust_se.problem import Frame, Problem, Solution
 
 _COMPLETE = 0.9  # of the SCADA rows: a scan with fewer leans on the last state
 _TIGHTENINGS = 2

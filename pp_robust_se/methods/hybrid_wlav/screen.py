@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_robust_se.methods.hybrid_wlav.channels import ALONG, Channels, Sample
+from pp_robust_se.methods.hybrid_wlav.least_absolute import LinearSolver, Step
 from pp_robust_se.methods.hybrid_wlav.linearization import Linearization
 from pp_robust_se.methods.hybrid_wlav.options import HybridWlavOptions
 from pp_robust_se.numerics.kernel import Floats, Mask
-from pp_robust_se.numerics.least_absolute import LinearSolver, Step
 
 AGREES = 3.0  # standard deviations
 _UNTESTABLE = 1e-6  # of a reading's variance: the least that its residual is granted

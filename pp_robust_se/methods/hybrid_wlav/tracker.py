@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_robust_se.fitting.problem import Frame, Problem, Solution, node_std
 from pp_robust_se.methods.hybrid_wlav.channels import Channels
+from pp_robust_se.methods.hybrid_wlav.least_absolute import LinearSolver
 from pp_robust_se.methods.hybrid_wlav.linearization import Linearization
 from pp_robust_se.methods.hybrid_wlav.options import HybridWlavOptions
 from pp_robust_se.methods.hybrid_wlav.repeats import Repeats
 from pp_robust_se.methods.hybrid_wlav.screen import AGREES, Screen
 from pp_robust_se.numerics.kernel import Floats, Mask
-from pp_robust_se.numerics.least_absolute import LinearSolver
 from pp_robust_se.numerics.model import Readings
-from pp_robust_se.problem import Frame, Problem, Solution, node_std
 
 ZEROED = "reads zero, but the other readings do not agree"
 _STUCK = "stuck at its last value"

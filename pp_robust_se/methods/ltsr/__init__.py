@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from pp_robust_se.faults import search
+from pp_robust_se.faults.neighbourhoods import Neighbourhoods
+from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods.base import Method
-from pp_robust_se.methods.ltsr import local, paper
-from pp_robust_se.methods.ltsr.neighbourhoods import Neighbourhoods
+from pp_robust_se.methods.ltsr import paper
 from pp_robust_se.methods.ltsr.options import LtsrOptions
 from pp_robust_se.numerics.kernel import Floats
-from pp_robust_se.problem import Problem, Solution
 
 _LOCAL_SAMPLES = 8
 
@@ -26,4 +27,4 @@ class Ltsr(Method):
         frame = self.problem.frame(values)
         if self.options.procedure != "local":
             return paper.estimate(self.problem, frame, self.options)
-        return local.estimate(self.problem, frame, self._areas, self.options.threshold)
+        return search.estimate(self.problem, frame, self._areas, self.options.threshold)

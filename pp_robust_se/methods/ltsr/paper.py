@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pp_robust_se.detection import critical_rows, examine, verdict
-from pp_robust_se.detection.first_fit import first_fit
-from pp_robust_se.detection.locality import variables_of
-from pp_robust_se.detection.residuals import refit
+from pp_robust_se.faults.first_fit import first_fit
+from pp_robust_se.faults.locality import variables_of
+from pp_robust_se.faults.residuals import critical_rows, examine, refit
+from pp_robust_se.faults.verdict import verdict
+from pp_robust_se.fitting.gauss_newton import Fit
+from pp_robust_se.fitting.problem import Frame, Problem, Solution
 from pp_robust_se.methods.ltsr.options import LtsrOptions
-from pp_robust_se.numerics.gauss_newton import Fit
 from pp_robust_se.numerics.kernel import Floats, Mask
-from pp_robust_se.problem import Frame, Problem, Solution
 
 _SAMPLES, _THRESHOLD = 1000, 5.0
 

@@ -1,0 +1,1 @@
+"""What is wrong with the readings: the screen, the search for explanations, and the verdict."""

@@ -1,0 +1,247 @@
+"""One net and metering plan, prepared for many fits: what every method works on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pp_robust_se.errors import UnobservableError, listing, warn
+from pp_robust_se.fitting.gauss_newton import Fit, GaussNewton
+from pp_robust_se.fitting.pace import Stopping
+from pp_robust_se.fitting.start import Start
+from pp_robust_se.grid.branches import Net
+from pp_robust_se.metering.injections import listed_buses
+from pp_robust_se.metering.layout import Layout
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask
+from pp_robust_se.numerics.model import Readings
+from pp_robust_se.numerics.sparse.gain import GainSystem
+from pp_robust_se.observability.coverage import Coverage, cover, restrict
+from pp_robust_se.observability.islands import open_branches
+from pp_robust_se.observability.plan import Plan
+from pp_robust_se.options import Options
+
+_REMEMBERED_COVERAGES = 8
+_WRECKED = 10.0  # objective per row
+_APPROACH = Stopping(1e-3, 10, rough=True)
+
+
+class Frame(NamedTuple):
+    """The readings of one instant, in internal units."""
+
+    readings: Readings  # with zero weight for the rows that take no part
+    received: Mask
+    coverage: Coverage
+
+
+@dataclass
+class Solution:
+    """What a method found. Masks and arrays have one entry per row; None means "not tested"."""
+
+    frame: Frame
+    fit: Fit
+    bad: Mask | None = None
+    suspect: Mask | None = None
+    critical: Mask | None = None
+    critical_set: Integers | None = None  # -1 outside any set
+    normalized_residual: Floats | None = None
+    reasons: list[tuple[Mask | Integers, str]] = field(default_factory=list)  # later ones win
+    node_std: Floats | None = None  # (nodes, 2): of the angle, and of ln |V|
+    freedom: int | None = None  # of the chi-square distribution that the objective follows
+    tables: dict[str, Any] = field(default_factory=dict)  # further res_*_est tables
+
+
+class Problem:
+    """The model, its sparse system, and the last state.
+
+    Attributes
+    ----------
+    layout, network, meters, plan
+        The structure, which never changes.
+    solver : GaussNewton
+    weight : (rows,)
+        1 / variance, in internal units.
+    unusable : list of (mask, reason)
+        Rows that never take part. A method may add to it before the first frame.
+    state : (variables, 2) or None
+        Where the next fit starts.
+    """
+
+    def __init__(self, net: Net, options: Options) -> None:
+        self.options = options
+        self.layout = layout = Layout(
+            net, options.zero_injection, options.bus_power_includes_shunts
+        )
+        self.network, self.meters, self.plan = layout.network, layout.meters, Plan(layout)
+        # Fused buses keep their separate injections, so the choice changes nothing.
+        if not isinstance(options.fuse_buses_with_bb_switch, str | None):
+            name = "fuse_buses_with_bb_switch"
+            listed_buses(self.network, name, options.fuse_buses_with_bb_switch)
+        self.weight = (self.meters.std_dev * self.meters.scale) ** -2.0
+        self.stopping = Stopping(options.tolerance, int(options.maximum_iterations))
+        self.unusable = self._unusable_rows()
+        self._first_voltages = None
+        if options.init == "results":
+            known = (self.network.node_voltages(net, suffix) for suffix in ("", "_est"))
+            self._first_voltages = next((found for found in known if found is not None), None)
+
+        n_nodes = self.network.n_nodes
+        extra = np.arange(layout.n_variables) >= n_nodes
+        system = GainSystem(layout.pattern, layout.constraints, loose=extra)
+        model = layout.dc_model() if options.model == "dc" else layout.ac_model()
+        self.solver = GaussNewton(model, system, layout.sites, layout.rows, layout.offsets, n_nodes)
+        linear = model if options.model == "dc" else layout.start_model()
+        self.start = Start(layout, system, model, linear)
+        self.state: Floats | None = None
+        self._coverages: dict[bytes, tuple[Coverage, Floats]] = {}
+
+    def _unusable_rows(self) -> list[tuple[Mask, str]]:
+        meters = self.meters
+        found = [
+            (meters.at_open_end, "a switch is open there"),
+            (~meters.live, "dead or out of service"),
+        ]
+        if self.options.model == "dc":
+            found.insert(0, (~meters.in_dc_model, "not in the DC model"))
+        return found
+
+    def reset(self) -> None:
+        """Forget the last state and the numeric factor."""
+        self.state = None
+        self.solver.forget()
+
+    def frame(self, values: Floats) -> Frame:
+        """Take readings in the table's units, and check that they determine the state."""
+        value = values * self.meters.scale
+        received = ~np.isnan(value)
+        coverage, weight = self.coverage(received)
+        if not received.all():
+            value[~received] = 0.0
+        readings = Readings(value, weight, weight, coverage.held, coverage.binding)
+        return Frame(readings, received, coverage)
+
+    def coverage(self, received: Mask) -> tuple[Coverage, Floats]:
+        """Return the coverage and the weights for some received rows. Recent ones are kept."""
+        key = np.packbits(received).tobytes()
+        found = self._coverages.pop(key, None) or self._cover(received)
+        self._coverages[key] = found
+        if len(self._coverages) > _REMEMBERED_COVERAGES:
+            del self._coverages[next(iter(self._coverages))]
+        return found
+
+    def _cover(self, received: Mask) -> tuple[Coverage, Floats]:
+        rows = received & ~np.any([mask for mask, _ in self.unusable], axis=0)
+        coverage = cover(self.plan, rows, angles_only=self.options.model == "dc")
+        unseen = coverage.unseen
+        if unseen.any():
+            if self.options.unobservable == "raise":
+                error = self.unobservable(unseen)
+                error.branches = open_branches(self.network, coverage.levels(self.plan, rows))
+                raise error
+            if restrict(self.plan, coverage).seen.all(axis=1).sum() == 0:
+                raise self.unobservable(unseen, skippable=False)
+        for doubt in coverage.doubts:
+            warn(doubt)
+        return coverage, self.weight * coverage.rows
+
+    def unobservable(self, nodes: Mask, skippable: bool = True) -> UnobservableError:
+        """Build the error for some undetermined nodes."""
+        network = self.network
+        touched = np.flatnonzero(np.repeat(nodes[network.ends].any(axis=1) & network.active, 2))
+        buses = network.buses_at(nodes)
+        if not buses:  # only inner points: name the buses around them
+            around = network.terminal_bus[touched]
+            buses = network.bus_labels[np.unique(around[around >= 0])].tolist()
+        skip = ', or pass unobservable="skip" to estimate the rest' if skippable else ""
+        return UnobservableError(
+            f"The readings do not determine the voltage at {listing('bus', buses)}. Add meters or "
+            f"forecasts there (rse.suggest_measurements says where), name the buses without load "
+            f"in zero_injection{skip}.",
+            buses,
+        )
+
+    def fit(
+        self,
+        frame: Frame,
+        weight: Floats | None = None,
+        start: Floats | None = None,
+        stopping: Stopping | None = None,
+    ) -> Fit:
+        """Fit by weighted least squares, with the frame's weights or the given ones.
+
+        Without a `start`, this tries the last state or the net's results, and then the readings'
+        own linear estimate.
+        """
+        readings = frame.readings if weight is None else frame.readings._replace(weight=weight)
+        stopping = stopping or self.stopping
+        if start is not None:
+            return self.solver.fit(readings, start, stopping)
+        start = self.state
+        if start is None and self._first_voltages is not None:
+            start = self.start.from_voltages(self._first_voltages, frame.coverage)
+        warm = None
+        if start is not None:
+            start = self.start.aligned(start, readings, frame.coverage)
+            warm = self.solver.fit(readings, start, stopping)
+            if warm.converged and not _has_jumped(warm.state, start, self.network.n_nodes):
+                return warm
+        cold = self.solver.fit(readings, self.cold_start(frame, readings), stopping)
+        if warm and warm.converged and (not cold.converged or warm.objective < cold.objective - 1):
+            self.solver.forget()
+            return warm
+        return cold
+
+    def cold_start(self, frame: Frame, readings: Readings, robust: bool = False) -> Floats:
+        """Return a first state from the readings alone."""
+        self.solver.forget()
+        state = self.start.linear(readings, frame.coverage, robust)
+        # An ammeter is content with either direction of a flow, which makes false minima. Fewer
+        # of them are left if the ammeters gain their weight gradually.
+        ammeters = self.solver.currents.lone_magnitudes(readings)
+        for share in (1e-4, 1e-2) if len(ammeters) and not robust else ():
+            weight = readings.weight.copy()
+            weight[ammeters] *= share
+            state = self.solver.fit(readings._replace(weight=weight), state, _APPROACH).state
+        return state
+
+    def solution(self, frame: Frame, fit: Fit, **findings: Any) -> Solution:
+        """Wrap up the latest fit, with its degrees of freedom and, if asked for, uncertainty.
+
+        Raises if the factor lacks pivots that the decoupled analysis had promised.
+        """
+        if not fit.converged:
+            return Solution(frame, fit)
+        n_nodes, coverage = self.network.n_nodes, frame.coverage
+        lost = (self.solver.system.dropped & ~coverage.held)[:n_nodes] & coverage.seen
+        if lost.any():
+            if len(self.solver.currents.sites) and fit.objective > _WRECKED * len(fit.residual):
+                # A wild reading has dragged a current to zero, where its angle swamps all else.
+                return Solution(frame, fit._replace(converged=False))
+            raise self.unobservable(lost[:, 0] | lost[:, 1], skippable=False)
+        solution = Solution(frame, fit, freedom=self.freedom(fit), **findings)
+        if self.options.uncertainty:
+            solution.node_std = node_std(self.layout, self.solver.linearize(fit, drift=1e-7))
+        return solution
+
+    def freedom(self, fit: Fit) -> int:
+        """Return the degrees of freedom of the latest fit's objective."""
+        return int(np.count_nonzero(fit.readings.weight)) - self.solver.system.freedom
+
+
+def node_std(layout: Layout, system: GainSystem) -> Floats:
+    """Read the nodes' standard deviations off a factorized system."""
+    variance = system.variable_covariance()[: layout.network.n_nodes].reshape(-1, 4)[:, ::3].copy()
+    for node in layout.offsets.node:  # its variable is only the offset from its parent
+        chain = [node]
+        while layout.parent[chain[-1]] >= 0:
+            chain.append(layout.parent[chain[-1]])
+        owner = np.tile([0, 1], len(chain))
+        summed = system.combination_covariance(np.repeat(chain, 2), owner, np.eye(2)[owner])
+        variance[node] = summed.diagonal()
+    return np.sqrt(np.maximum(variance, 0.0))
+
+
+def _has_jumped(state: Floats, start: Floats, n_nodes: int) -> bool:
+    """Tell whether a fit went so far from its start that it may have found a false minimum."""
+    return bool(abs(state[:n_nodes, 1] - start[:n_nodes, 1]).max() > 0.2)

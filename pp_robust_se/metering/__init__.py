@@ -1,0 +1,1 @@
+"""From ``net.measurement`` to readings, phasors, instruments and forecasts."""

@@ -1,0 +1,236 @@
+"""The sites of a metering plan: from rows, nodes and branches to the model's arrays."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pp_robust_se.errors import EstimationError, listing
+from pp_robust_se.grid.branches import Net
+from pp_robust_se.grid.network import Network, sum_by
+from pp_robust_se.metering.injections import Injections, ZeroInjection
+from pp_robust_se.metering.meters import ELEMENT_SIGNS, TABLES, Meters
+from pp_robust_se.metering.stiff import parent_array, stiff_parents
+from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, as_indices
+from pp_robust_se.numerics.model import POWER, AcModel, LinearModel, Offsets, Rows, Sites
+from pp_robust_se.numerics.sparse.gain import Constraints, gather
+
+_Terms = tuple[Integers, Integers, Floats | float]  # sites, columns and values
+
+
+class Layout:
+    """What every site reads, as a sum of terminals, an admittance and extra variables.
+
+    Rows that read the same place share a site. After those come the constraints: one site for
+    each node that injects nothing, and one for each xward's source.
+
+    Attributes
+    ----------
+    network, meters, injections
+    rows : Rows
+        Dead rows point at slot 0, and never get a weight.
+    site_node : (sites,)
+    terminals : sparse (sites, terminals)
+    extras : sparse (sites, extra variables)
+    admittance : (sites,)
+        To ground, at the site's node.
+    sites, offsets, constraints
+        The same for the kernels.
+    """
+
+    def __init__(
+        self,
+        net: Net,
+        zero_injection: ZeroInjection = "aux_bus",
+        bus_power_includes_shunts: bool = False,
+        *,
+        positions_only: bool = False,
+        network: Network | None = None,
+    ) -> None:
+        self.network = network = network or Network(net)
+        self.meters = meters = Meters(net, network, positions_only=positions_only)
+        self.injections = Injections(net, network, meters, zero_injection)
+        self.includes_shunts = bus_power_includes_shunts
+        self.n_variables = network.n_nodes + len(self.injections.free)
+
+        live = np.flatnonzero(meters.live)
+        kind = meters.quantity[live] // 2
+        at_element = (kind == POWER) & (meters.terminal[live] < 0)
+        place = np.where(meters.terminal >= 0, meters.terminal, meters.node)[live]
+        place[at_element] = (meters.position + ((meters.table + 1) << 32))[live[at_element]]
+        _, first, site = np.unique((kind << 40) + place, return_index=True, return_inverse=True)
+        slot = np.zeros(len(meters), dtype=np.int64)
+        slot[live] = 2 * site + meters.quantity[live] % 2
+        self.rows = Rows.of(slot, meters.is_angle)
+
+        sources = network.source_node[network.source_node >= 0]
+        held = np.concatenate([np.flatnonzero(self.injections.zero), sources])
+        self.site_node = np.concatenate([meters.node[live[first]], held])
+        self.n_sites = len(self.site_node)
+        self._compose(live[first], held)
+        self._enter(np.append(kind[first], np.full(len(held), POWER)))
+        special = np.concatenate([self.offsets.node, self.offsets.parent, network.slack_node])
+        self.constraints = Constraints(
+            len(first) + np.arange(len(held)), np.where(np.isin(held, special), -1, held)
+        )
+
+    def _compose(self, row: Integers, held: Integers) -> None:
+        """Fill `terminals`, `extras` and `admittance`, from one `row` of each metered site."""
+        network, meters, injections = self.network, self.meters, self.injections
+        table, position, terminal = meters.table[row], meters.position[row], meters.terminal[row]
+        is_power = meters.quantity[row] // 2 == POWER
+        on_bus, on_branch = np.flatnonzero(is_power & (table == 0)), np.flatnonzero(terminal >= 0)
+        on_part = np.flatnonzero(injections.of_row[row] >= 0)
+        sign = np.array([ELEMENT_SIGNS.get(name, 1.0) for name in TABLES])[table[on_part]]
+        entry, owner = gather(injections.at_bus.indptr, position[on_bus])
+        parts = self._matrix(
+            len(injections.bus),
+            (on_bus[owner], injections.at_bus.indices[entry], 1.0),
+            (on_part, injections.of_row[row[on_part]], sign),
+        )
+        site, variable, value = _triplets(parts @ injections.value)
+        is_extra = variable >= network.n_nodes
+        self.extras = self._matrix(
+            len(injections.free),
+            (site[is_extra], variable[is_extra] - network.n_nodes, value[is_extra]),
+        )
+
+        # What a node draws is what its branches and shunts do not.
+        site = np.append(site[~is_extra], len(row) + np.arange(len(held)))
+        node, drawn = np.append(variable[~is_extra], held), np.ones(len(site))
+        drawn[: len(site) - len(held)] = value[~is_extra]
+        entry, owner = gather(network.incidence.indptr, node)
+        terms: list[_Terms] = [
+            (on_branch, terminal[on_branch], 1.0),
+            (site[owner], network.incidence.indices[entry], -drawn[owner]),
+        ]
+        self.admittance = sum_by(site, -drawn * network.node_shunt[node], self.n_sites)
+        for name, shunts in network.shunt_elements.items():
+            metered = np.flatnonzero(table == TABLES.index(name))
+            self.admittance[metered] += shunts.admittance[position[metered]]
+        sources = np.flatnonzero(table == TABLES.index("xward"))
+        terms.append((sources, network.terminals("xward", position[sources], 0), 1.0))
+        if self.includes_shunts:
+            self.admittance[on_bus] += network.bus_shunt[position[on_bus]]
+            site_of = np.full(len(network.bus_node), -1)
+            site_of[position[on_bus]] = on_bus
+            ends = network.terminals("xward", np.flatnonzero(network.source_node >= 0), 0)
+            site = site_of[network.terminal_bus[ends]]
+            terms.append((site[site >= 0], ends[site >= 0], 1.0))
+        self.terminals = self._matrix(network.ends.size, *terms)
+
+    def _matrix(self, width: int, *terms: _Terms) -> sparse.csr_array:
+        site, column = (np.concatenate([term[k] for term in terms]) for k in range(2))
+        value = np.concatenate([np.broadcast_to(term[2], len(term[0])) for term in terms])
+        matrix = sparse.csr_array((value, (site, column)), shape=(self.n_sites, width))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _enter(self, kind: Integers) -> None:
+        """List each site's variables, with the ancestors of those that have a parent."""
+        network, width = self.network, self.n_variables
+        site, terminal, _ = self._terms = _triplets(self.terminals)
+        extra_site, extra, extra_sign = _triplets(self.extras)
+        groups = [
+            np.arange(self.n_sites) * width + self.site_node,
+            site * width + network.ends.ravel()[terminal ^ 1],
+            extra_site * width + network.n_nodes + extra,
+        ]
+        parents = stiff_parents(network, self._branch_precision())
+        self.parent = parent_array(parents, width)
+        above = np.concatenate(groups)
+        while parents and len(above):
+            above = above[self.parent[above % width] >= 0]
+            above = above - above % width + self.parent[above % width]
+            groups.append(above)
+        keys = np.concatenate(groups)
+        order = np.argsort(keys, kind="stable")
+        is_new = np.diff(keys[order], prepend=-1) > 0
+        entry = np.empty(len(keys), dtype=np.int64)
+        entry[order], keys = np.cumsum(is_new) - 1, keys[order][is_new]
+        sizes = np.cumsum([len(group) for group in groups[:3]])
+        self._own, self._far, extra_entry, _ = np.split(entry, sizes)
+
+        variable = keys % width
+        own, far = network.terminal_admittance.T
+        coefficient = self._spread(own, far, len(keys))
+        coefficient[self._own] += self.admittance
+        coefficient[extra_entry] = extra_sign
+        start = np.searchsorted(keys, np.arange(self.n_sites + 1) * width)
+        self.sites = Sites(
+            kind, as_indices(start), as_indices(variable), as_indices(self._own), coefficient
+        )
+
+        children = np.array(list(parents), dtype=np.int64)
+        seniority = np.zeros(width, dtype=np.int64)
+        seniority[children] = np.arange(len(children))
+        child = np.flatnonzero(self.parent[variable] >= 0)
+        child = child[np.argsort(-seniority[variable[child]], kind="stable")]
+        target = np.searchsorted(keys, keys[child] - variable[child] + self.parent[variable[child]])
+        self.offsets = Offsets(children, self.parent[children], child, target)
+
+    def _branch_precision(self) -> Floats:
+        """Return 1 / std_dev, in MVA, of the best meter that sees each branch."""
+        meters, (site, terminal, _) = self.meters, self._terms
+        weight = (meters.std_dev * meters.scale) ** -2.0 * (meters.live & ~meters.is_angle)
+        by_site = self.rows.by_slot(weight, self.n_sites + 1)
+        precision = np.zeros(len(self.network.ends))
+        np.maximum.at(precision, terminal // 2, np.sqrt(by_site[site, 0] + by_site[site, 1]))
+        return precision
+
+    def _spread(self, own: Complexes, far: Complexes, n_entries: int) -> Complexes:
+        """Add up the terminals' coefficients for their own and far nodes, entry by entry."""
+        site, terminal, sign = self._terms
+        total = sum_by(self._own[site], sign * own[terminal], n_entries)
+        return total + sum_by(self._far, sign * far[terminal], n_entries)
+
+    @cached_property
+    def pattern(self) -> sparse.csr_array:
+        """Sites by variables: the coefficients of `sites` as a matrix."""
+        indices = (self.sites.variable.astype(np.int32), self.sites.start.astype(np.int32))
+        shape = (self.n_sites, self.n_variables)
+        return sparse.csr_array((self.sites.coefficient, *indices), shape=shape)
+
+    def ac_model(self) -> AcModel:
+        """Build the exact model."""
+        return AcModel(self.sites, self.offsets, self.network.n_nodes)
+
+    def start_model(self) -> LinearModel:
+        """Build the AC model's linearization at no load."""
+        network = self.network
+        return self._linear_model(network.series / abs(network.tap)[:, None], network.shunt)
+
+    def dc_model(self) -> LinearModel:
+        """Build the lossless model of ``pp.rundcpp``. Only its angles and P have a meaning."""
+        slope = np.repeat(-1j * dc_susceptance(self.network)[:, None], 2, axis=1)
+        return self._linear_model(slope, np.zeros_like(slope))
+
+    def _linear_model(self, slope: Complexes, shunt: Complexes) -> LinearModel:
+        network = self.network
+        ratio = np.log(abs(network.tap)) + 1j * network.shift
+        at_rest = (shunt + slope * np.outer(ratio, [-1, 1])).ravel()
+        site, terminal, sign = self._terms
+        return LinearModel(
+            self.sites,
+            self.offsets,
+            network.n_nodes,
+            self._spread(slope.ravel(), -slope.ravel(), len(self.sites.variable)),
+            self.admittance + sum_by(site, sign * at_rest[terminal], self.n_sites),
+        )
+
+
+def dc_susceptance(network: Network) -> Floats:
+    """Return each branch's MW per radian in the DC model."""
+    reactance = np.where(network.active, (1 / network.series[:, 0]).imag, np.inf)
+    for table, span in network.rows.items():
+        if not reactance[span].all():
+            where = listing("row", network.labels[table][reactance[span] == 0])
+            raise EstimationError(f"The DC model needs a reactance in {where} of net.{table}.")
+    return 1 / (reactance * abs(network.tap))
+
+
+def _triplets(matrix: sparse.csr_array) -> tuple[Integers, Integers, Floats]:
+    row = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return row, matrix.indices.astype(np.int64), matrix.data

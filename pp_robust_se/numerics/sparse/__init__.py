@@ -1,0 +1,1 @@
+"""Block-sparse normal equations: order, factor and selected inverse."""

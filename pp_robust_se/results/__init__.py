@@ -1,0 +1,1 @@
+"""What an estimate gives: `Result`, `SeriesResult` and the tables."""

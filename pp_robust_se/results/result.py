@@ -1,0 +1,193 @@
+"""The outcome of one estimate."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pp_robust_se.errors import EstimationError
+from pp_robust_se.fitting.problem import Problem, Solution
+from pp_robust_se.grid.branches import Net
+from pp_robust_se.metering.layout import Layout
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask, wrap
+from pp_robust_se.results.tables import Tables, clear_results
+
+_STATUSES = np.array(["ok", "unused", "suspect", "bad"], dtype=object)
+
+
+class Result:
+    """One estimate. It stays valid after later runs; without convergence its numbers are NaN.
+
+    Attributes
+    ----------
+    algorithm : str
+    converged : bool
+    iterations : int
+        Of the last fit.
+    objective : float
+        What the method minimized: for least squares, the weighted sum of squared residuals.
+    degrees_of_freedom : int or None
+        With sound readings, the objective of a least-squares fit is about this large.
+    """
+
+    def __init__(self, algorithm: str, problem: Problem, solution: Solution) -> None:
+        self.algorithm = algorithm
+        self.converged = bool(solution.fit.converged)
+        self.iterations = solution.fit.iterations
+        self.objective = solution.fit.objective if self.converged else float("nan")
+        self.degrees_of_freedom = solution.freedom
+        self._layout: Layout = problem.layout
+        self._unusable, self._dc = problem.unusable, problem.options.model == "dc"
+        self._solution = solution
+
+    def __repr__(self) -> str:
+        if not self.converged:
+            return f"<Result of {self.algorithm}: no convergence in {self.iterations} iterations>"
+        counts = np.bincount(self._status_codes, minlength=len(_STATUSES))
+        rows = ", ".join(f"{n} {name}" for n, name in zip(counts, _STATUSES, strict=True) if n)
+        freedom = self.degrees_of_freedom
+        return (
+            f"<Result of {self.algorithm}: {np.isfinite(self.vm_pu).sum()} buses; rows: {rows}; "
+            f"objective {self.objective:.4g}"
+            f"{'' if freedom is None else f' on {freedom} degrees of freedom'}>"
+        )
+
+    @cached_property
+    def _state(self) -> Floats:
+        state, seen = self._solution.fit.state, self._solution.frame.coverage.seen
+        if self.converged and seen.all():
+            return state
+        state = state.copy()
+        state[: len(seen)][~(seen.all(axis=1) & self.converged)] = np.nan
+        return state
+
+    def _by_bus(self, by_node: Floats) -> Floats:
+        network = self._layout.network
+        return np.append(by_node[: network.n_nodes], np.nan)[network.bus_node]
+
+    @cached_property
+    def vm_pu(self) -> Floats:
+        """Voltage magnitudes, in the order of ``net.bus``; NaN at dead or unseen buses."""
+        return np.exp(self._by_bus(self._state[:, 1]))
+
+    @cached_property
+    def va_degree(self) -> Floats:
+        """Voltage angles, in the order of ``net.bus``; NaN at dead or unseen buses."""
+        angle = self._by_bus(self._state[:, 0])
+        return np.degrees(angle if self._dc else wrap(angle))
+
+    @cached_property
+    def _partial(self) -> Mask:
+        coverage = self._solution.frame.coverage
+        held = coverage.held[self._layout.network.n_nodes :]
+        return self._layout.injections.partial(coverage.rows, held)
+
+    @cached_property
+    def _status_codes(self) -> NDArray[np.uint8]:
+        solution = self._solution
+        codes = (~solution.frame.coverage.rows | self._partial | (not self.converged)).view(
+            np.uint8
+        )
+        for code, rows in ((3, solution.bad), (2, solution.suspect)):
+            if rows is not None:
+                codes[rows] = code
+        return codes
+
+    @cached_property
+    def status(self) -> NDArray[Any]:
+        """For each row of ``net.measurement``: "ok", "bad", "suspect" or "unused"."""
+        return _STATUSES[self._status_codes]
+
+    def _marked(self) -> tuple[Integers, Integers]:
+        """Return the positions of the bad rows and of the suspect ones."""
+        if self._solution.bad is None and self._solution.suspect is None:
+            return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
+        return np.flatnonzero(self._status_codes == 3), np.flatnonzero(self._status_codes == 2)
+
+    def _reasons(self) -> NDArray[Any]:
+        solution, frame = self._solution, self._solution.frame
+        reason = np.full(len(frame.received), "", dtype=object)
+        for rows, words in [
+            (
+                self._status_codes == 1,
+                "in an unobservable part" if self.converged else "no estimate",
+            ),
+            (self._partial, "covers only part of its node's injection"),
+            (~frame.received, "not received"),
+            *self._unusable,
+            (self._status_codes == 3, "disagrees with the other readings"),
+            (self._status_codes == 2, "one of a group that holds an error"),
+            *solution.reasons,
+        ]:
+            reason[rows] = words
+        return reason
+
+    @cached_property
+    def measurements(self) -> pd.DataFrame:
+        """The table that `write` stores as ``net.res_measurement_est``."""
+        layout, solution = self._layout, self._solution
+        meters, frame = layout.meters, solution.frame
+        estimate = self._estimates()
+        residual = np.where(frame.received, frame.readings.value, np.nan) - estimate
+        if not self._dc:
+            residual[meters.is_angle] = wrap(residual[meters.is_angle])
+            estimate[meters.is_angle] = wrap(estimate[meters.is_angle])
+        normalized, critical = solution.normalized_residual, solution.critical
+        sets = np.full(len(meters), -1) if solution.critical_set is None else solution.critical_set
+        columns = {
+            "estimate": estimate / meters.scale,
+            "residual": residual / meters.scale,
+            "normalized_residual": np.nan if normalized is None else normalized,
+            "status": self.status,
+            "reason": self._reasons(),
+            "critical": False if critical is None else critical & ~self._partial,
+            "critical_set": np.where(sets < 0, np.nan, sets),
+        }
+        return pd.DataFrame(columns, index=meters.labels.copy())
+
+    def _estimates(self) -> Floats:
+        layout, rows = self._layout, self._solution.frame.coverage.rows
+        model = layout.dc_model() if self._dc else layout.ac_model()
+        values = model.evaluate(self._state)[0]
+        known = layout.meters.live & self.converged
+        if self._dc:
+            known &= layout.meters.in_dc_model
+        # A part of an injection that nobody reported is only as good as the net's nominal values.
+        known &= rows | (np.diff(layout.extras.indptr) == 0)[layout.rows.slot >> 1]
+        return np.where(known, values.ravel()[layout.rows.slot], np.nan)
+
+    def write(self, net: Net) -> None:
+        """Fill the ``res_*_est`` tables of the net that the estimator was made from.
+
+        Without convergence they are left empty. Nothing else in the net changes.
+        """
+        network = self._layout.network
+        counts = {table: len(labels) for table, labels in network.labels.items()}
+        same = net.bus.index.equals(network.bus_labels) and all(
+            len(net[table]) * (3 if table == "trafo3w" else 1) == counts.get(table, 0)
+            for table in ("line", "trafo", "trafo3w", "impedance")
+        )
+        same &= len(net.switch) == len(network.impedance_switches)
+        same &= len(net.shunt) == len(network.shunt_elements["shunt"].bus)
+        if not (same and net.measurement.index.equals(self._layout.meters.labels)):
+            raise EstimationError(
+                "This net's elements or measurement rows are not those that the Estimator was "
+                "made from. Make a new Estimator after changing the net."
+            )
+        clear_results(net)
+        if not self.converged:
+            net["res_measurement_est"] = self.measurements.iloc[:0].copy()
+            return
+        tables = Tables(net, self._layout, self._state, self._dc).all()
+        if self._solution.node_std is not None:
+            angle, relative = (self._by_bus(std) for std in self._solution.node_std.T)
+            tables["res_bus_est"]["vm_std_pu"] = relative * self.vm_pu
+            tables["res_bus_est"]["va_std_degree"] = np.degrees(angle) + 0 * self.va_degree
+        tables["res_measurement_est"] = self.measurements.copy()
+        tables |= {name: table.copy() for name, table in self._solution.tables.items()}
+        for name, table in tables.items():
+            net[name] = table

@@ -1,0 +1,52 @@
+"""The estimates of many instants, as plain arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask
+
+NOT_REACHED = "interrupted before this instant"
+
+
+@dataclass
+class SeriesArrays:
+    """Plain arrays with one row per instant, as workers send them back."""
+
+    vm_pu: Floats
+    va_degree: Floats
+    converged: Mask
+    iterations: Integers
+    objective: Floats
+    cause: NDArray[Any]
+    bad: NDArray[Any]  # of arrays of row positions, or None
+    suspect: NDArray[Any]
+    doubts: list[str] = field(default_factory=list)
+
+    @classmethod
+    def blank(cls, n_instants: int, n_buses: int) -> SeriesArrays:
+        """Make room for instants that have not been reached."""
+        return cls(
+            np.full((n_instants, n_buses), np.nan),
+            np.full((n_instants, n_buses), np.nan),
+            np.zeros(n_instants, dtype=bool),
+            np.zeros(n_instants, dtype=np.int64),
+            np.full(n_instants, np.nan),
+            np.full(n_instants, NOT_REACHED, dtype=object),
+            np.full(n_instants, None, dtype=object),
+            np.full(n_instants, None, dtype=object),
+        )
+
+    def arrays(self) -> list[NDArray[Any]]:
+        """Return all that has one row per instant."""
+        return [value for value in vars(self).values() if isinstance(value, np.ndarray)]
+
+    def fill(self, span: slice, part: SeriesArrays) -> None:
+        """Take over the outcomes of some instants."""
+        for whole, piece in zip(self.arrays(), part.arrays(), strict=True):
+            whole[span] = piece
+        self.doubts += part.doubts
