@@ -19,6 +19,7 @@ class SeriesArrays:
 
     vm_pu: Floats
     va_degree: Floats
+    state: Floats  # (instants, variables, 2), as in a fit; NaN where an instant failed
     converged: Mask
     iterations: Integers
     objective: Floats
@@ -28,11 +29,12 @@ class SeriesArrays:
     doubts: list[str] = field(default_factory=list)
 
     @classmethod
-    def blank(cls, n_instants: int, n_buses: int) -> SeriesArrays:
+    def blank(cls, n_instants: int, n_buses: int, n_variables: int) -> SeriesArrays:
         """Make room for instants that have not been reached."""
         return cls(
             np.full((n_instants, n_buses), np.nan),
             np.full((n_instants, n_buses), np.nan),
+            np.full((n_instants, n_variables, 2), np.nan),
             np.zeros(n_instants, dtype=bool),
             np.zeros(n_instants, dtype=np.int64),
             np.full(n_instants, np.nan),

@@ -18,6 +18,7 @@ import numpy as np
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.results.series_arrays import SeriesArrays
+from pp_robust_se.series.span import blank, run_span
 
 _PIECES_PER_WORKER = 12
 _LONGEST_PIECE = 500  # frames; also bounds the work that Ctrl-C or a lost worker throws away
@@ -40,10 +41,10 @@ def run_in_parallel(
     restarts = np.flatnonzero(pipeline.method.restarts(values))
     restarts = restarts[restarts > 0]
     if len(restarts) < 2:
-        pipeline.run_span(values, slice(0, len(values)), outcomes, advance)
+        run_span(pipeline, values, slice(0, len(values)), outcomes, advance)
         return
     # The head goes on from the pipeline's state, and compiles the kernels before workers start.
-    pipeline.run_span(values, slice(0, restarts[0]), outcomes, advance)
+    run_span(pipeline, values, slice(0, restarts[0]), outcomes, advance)
     length = min(_LONGEST_PIECE, _PIECE_VALUES // values.shape[1])
     length = max(1, min(length, len(values) // (_PIECES_PER_WORKER * max(n_jobs, 2))))
     cuts = restarts[np.unique(restarts // length, return_index=True)[1]]
@@ -52,7 +53,7 @@ def run_in_parallel(
         lost = _gather(submit, pieces, outcomes, advance)
     for piece in [*lost, slice(restarts[-1], len(values))]:
         pipeline.reset()
-        pipeline.run_span(values, piece, outcomes, advance)
+        run_span(pipeline, values, piece, outcomes, advance)
 
 
 def _gather(
@@ -147,6 +148,6 @@ def _run_pickled(pipeline: bytes, values: Floats) -> SeriesArrays:
 
 def _run_fresh(pipeline: Pipeline, values: Floats) -> SeriesArrays:
     pipeline.reset()
-    outcomes = SeriesArrays.blank(len(values), len(pipeline.problem.network.bus_node))
-    pipeline.run_span(values, slice(0, len(values)), outcomes, lambda count: None)
+    outcomes = blank(pipeline, len(values))
+    run_span(pipeline, values, slice(0, len(values)), outcomes, lambda count: None)
     return outcomes

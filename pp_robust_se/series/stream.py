@@ -13,9 +13,9 @@ from tqdm import tqdm
 from pp_robust_se.errors import EstimationError, MeasurementError, listing, warn
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
-from pp_robust_se.results.series_arrays import SeriesArrays
 from pp_robust_se.results.series_result import SeriesResult
 from pp_robust_se.series.parallel import run_in_parallel
+from pp_robust_se.series.span import blank, run_span
 
 
 def stream(
@@ -35,12 +35,12 @@ def stream(
     with tqdm(total=total, unit="frame", disable=not progress) as bar:
         for frames in chunks:
             values, interrupted = _values(frames, rows), False
-            outcomes = SeriesArrays.blank(len(values), len(buses))
+            outcomes = blank(pipeline, len(values))
             try:
                 if executor is not None or n_jobs > 1:
                     run_in_parallel(pipeline, values, outcomes, bar.update, n_jobs, executor)
                 else:
-                    pipeline.run_span(values, slice(0, len(values)), outcomes, bar.update)
+                    run_span(pipeline, values, slice(0, len(values)), outcomes, bar.update)
             except KeyboardInterrupt:
                 interrupted = True
                 pipeline.reset()
