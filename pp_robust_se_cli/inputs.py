@@ -89,6 +89,21 @@ def read_metered_case(args: Namespace) -> Any:
     return net
 
 
+def read_frames(args: Namespace, net: Any) -> Any:
+    """Return the chunks of SERIES, with all their instants as `index`, and their `columns`."""
+    form = given(args, "dayfirst", "time_format", "ignore_unknown", "encoding", "decimal")
+    frames = rse.read_series(args.series, net, **form)
+    if not len(frames):
+        raise rse.FileFormatError("it has no row below the header.", args.series)
+    return _Whole(frames)
+
+
+class _Whole(list[Any]):
+    def __init__(self, frames: Any) -> None:
+        super().__init__([frames])
+        self.index, self.columns = frames.index, frames.columns  # type: ignore[method-assign]
+
+
 def meter_model(args: Namespace) -> rse.MeterModel | None:
     """Return the instrument transformers' errors, if any were given."""
     stds = given(args, "vt_std", "ct_std", "angle_std_degree")
