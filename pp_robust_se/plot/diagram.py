@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.grid.drawing import bus_points, connections, terminal_points
 from pp_robust_se.grid.network import Network
 from pp_robust_se.metering.injections import ZeroInjection
 from pp_robust_se.metering.meters import Meters
@@ -16,18 +17,8 @@ from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.observability.critical import critical_sets
 from pp_robust_se.observability.islands import observability
 from pp_robust_se.plot import style
-from pp_robust_se.plot.positions import bus_positions
 
-_CONNECTIONS = (
-    ("line", "from_bus", "to_bus"),
-    ("trafo", "hv_bus", "lv_bus"),
-    ("trafo3w", "hv_bus", "mv_bus"),
-    ("trafo3w", "hv_bus", "lv_bus"),
-    ("impedance", "from_bus", "to_bus"),
-    ("switch", "bus", "element"),
-)
 _NUMBERED_BUSES = 60
-_ALONG_BRANCH = 0.28
 _MARK_AREAS = {"bad": 110, "suspect": 55, "critical": 45, "in a critical set": 35}
 
 
@@ -69,8 +60,8 @@ def grid(
     else:
         marks, blind = _plan_marks(net, zero_injection=zero_injection, model=model)
     live = network.bus_node >= 0
-    edges, closed = _edges(net)
-    xy = bus_positions(net, edges)
+    edges, closed = connections(net)
+    xy = bus_points(net, edges)
 
     ax = style.axis(ax, (7.0, 6.0))
     _draw_net(ax, xy, edges, closed & live[edges].all(axis=1), blind & live)
@@ -81,7 +72,8 @@ def grid(
     if estimate:
         _draw_instruments(ax, net, xy)
     if any(rows.any() for rows in marks.values()):
-        points = _meter_points(Meters(net, network, positions_only=True), network, xy)
+        meters = Meters(net, network, positions_only=True)
+        points = terminal_points(network, xy, meters.bus, meters.terminal)
         for kind, look in style.MARKS.items():
             if count := int(marks[kind].sum()):
                 area = style.marker_area(count, _MARK_AREAS[kind])
@@ -115,19 +107,6 @@ def _plan_marks(net: Net, **options: Any) -> tuple[dict[str, Mask], Mask]:
     return marks, net.bus.index.isin(observability(net, **options).unobservable_buses)
 
 
-def _edges(net: Net) -> tuple[Integers, Mask]:
-    """Return the connections as pairs of bus positions, and which of them are closed."""
-    pairs, closed, switches = [], [], net.switch
-    opened = switches[~switches["closed"].astype(bool)]
-    for name, *ends in _CONNECTIONS:
-        table = switches[switches["et"] == "b"] if name == "switch" else net[name]
-        pairs.append(np.column_stack([net.bus.index.get_indexer(table[end]) for end in ends]))
-        kind = {"line": "l", "trafo": "t"}.get(name)
-        cut = table.index.isin(opened["element"][opened["et"] == kind])
-        closed.append(table["closed" if name == "switch" else "in_service"].to_numpy(bool) & ~cut)
-    return np.vstack(pairs), np.concatenate(closed)
-
-
 def _draw_net(ax: Axes, xy: Floats, edges: Integers, closed: Mask, blind: Mask) -> None:
     scale = float(np.clip((60 / len(xy)) ** 0.3, 0.3, 1.0))
     unseen = closed & blind[edges].any(axis=1)
@@ -153,10 +132,3 @@ def _draw_instruments(ax: Axes, net: Net, xy: Floats) -> None:
         look = {"facecolors": "none", "edgecolors": style.RED, "linewidths": 1.5, "zorder": 4}
         area, label = style.marker_area(len(faulty), 220), f"faulty VT or CT ({len(faulty)})"
         ax.scatter(*points.T, area, label=label, **look)
-
-
-def _meter_points(meters: Meters, network: Network, xy: Floats) -> Floats:
-    far, on_branch = meters.bus.copy(), meters.terminal >= 0
-    far[on_branch] = network.terminal_bus[meters.terminal[on_branch] ^ 1]
-    far = np.where(far < 0, meters.bus, far)  # a trafo3w's star point is not drawn
-    return xy[meters.bus] + _ALONG_BRANCH * (xy[far] - xy[meters.bus])

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 import pp_robust_se as rse
 from helpers import chain, flows, mesh, row_of, solved, spoil, voltages
-from pp_robust_se.plot.positions import bus_positions
+from pp_robust_se.grid.drawing import bus_points
 
 matplotlib.use("Agg")
 
@@ -142,7 +142,7 @@ def test_layout_unfolds_a_lattice(side):
     net = pp.create_empty_network()
     number = pp.create_buses(net, side**2, 20.0).reshape(side, side)
     edges = np.vstack([np.c_[n[:-1].ravel(), n[1:].ravel()] for n in (number, number.T)])
-    xy = bus_positions(net, edges)
+    xy = bus_points(net, edges)
     length = np.linalg.norm(xy[edges[:, 0]] - xy[edges[:, 1]], axis=1)
     assert length.max() < 2 * np.median(length)
     assert KDTree(xy).query(xy, 2)[0][:, 1].min() > 0.3 * np.median(length)
@@ -152,14 +152,14 @@ def test_layout_unfolds_a_lattice(side):
 def test_layout_of_buses_without_branches(size):
     net = pp.create_empty_network()
     pp.create_buses(net, size, 20.0)
-    xy = bus_positions(net, np.zeros((0, 2), dtype=int))
+    xy = bus_points(net, np.zeros((0, 2), dtype=int))
     assert np.isfinite(xy).all() and len(np.unique(xy, axis=0)) == size
 
 
 def test_a_bus_without_geodata_goes_between_its_neighbours():
     net = in_a_row(chain(6))
     net.bus.loc[2, "geo"] = None
-    xy = bus_positions(net, net.line[["from_bus", "to_bus"]].to_numpy(int))
+    xy = bus_points(net, net.line[["from_bus", "to_bus"]].to_numpy(int))
     assert xy[:, 0].tolist() == list(range(6))
 
 

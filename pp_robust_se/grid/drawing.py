@@ -10,15 +10,48 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.numerics.kernel import Floats, Integers
+from pp_robust_se.grid.network import Network
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 
 _FULL_STRESS = 300  # buses, up to which every one is a pivot
-_PIVOTS, _ROUNDS = 50, 80
+_PIVOTS = 50
+_ROUNDS, _FEWEST_ROUNDS = 80, 10
+_MOVES = 250_000  # of single buses, in all rounds together
 _LOCATED_SHARE = 0.8
 _HUB = 30  # neighbours
+_ALONG_BRANCH = 0.28
+_CONNECTIONS = (
+    ("line", "from_bus", "to_bus"),
+    ("trafo", "hv_bus", "lv_bus"),
+    ("trafo3w", "hv_bus", "mv_bus"),
+    ("trafo3w", "hv_bus", "lv_bus"),
+    ("impedance", "from_bus", "to_bus"),
+    ("switch", "bus", "element"),
+)
 
 
-def bus_positions(net: Net, edges: Integers) -> Floats:
+def connections(net: Net) -> tuple[Integers, Mask]:
+    """Return the connections as pairs of bus positions, and which of them are closed."""
+    pairs, closed, switches = [], [], net.switch
+    opened = switches[~switches["closed"].astype(bool)]
+    for name, *ends in _CONNECTIONS:
+        table = switches[switches["et"] == "b"] if name == "switch" else net[name]
+        pairs.append(np.column_stack([net.bus.index.get_indexer(table[end]) for end in ends]))
+        kind = {"line": "l", "trafo": "t"}.get(name)
+        cut = table.index.isin(opened["element"][opened["et"] == kind])
+        closed.append(table["closed" if name == "switch" else "in_service"].to_numpy(bool) & ~cut)
+    return np.vstack(pairs), np.concatenate(closed)
+
+
+def terminal_points(network: Network, xy: Floats, bus: Integers, terminal: Integers) -> Floats:
+    """Place marks on their buses, or, where `terminal` is not -1, a little along that branch."""
+    far, on_branch = bus.copy(), terminal >= 0
+    far[on_branch] = network.terminal_bus[terminal[on_branch] ^ 1]
+    far = np.where(far < 0, bus, far)  # a trafo3w's star point is not drawn
+    return xy[bus] + _ALONG_BRANCH * (xy[far] - xy[bus])
+
+
+def bus_points(net: Net, edges: Integers) -> Floats:
     """Return x and y of each bus, given the branches as pairs of positions in ``net.bus``."""
     graph = _joined_graph(len(net.bus), edges)
     geodata = net.bus.get("geo", [None] * len(net.bus))
@@ -84,7 +117,7 @@ def _stress_layout(graph: Any) -> Floats:
         offset = here - there
         return there + offset * (distance / (abs(offset) + 1e-9))
 
-    for _ in range(_ROUNDS):
+    for _ in range(min(_ROUNDS, max(_FEWEST_ROUNDS, _MOVES // size))):
         pull = near_weight @ wanted(z[bus], z[other], length)
         pull += (far_weight * wanted(z[:, None], z[pivots], hops)).sum(axis=1)
         z = 0.1 * z + 0.9 * pull / total
