@@ -34,7 +34,17 @@ from pp_robust_se.numerics.kernel import (
     as_indices,
     kernel,
 )
-from pp_robust_se.numerics.sparse.blocks import load, plus, store
+from pp_robust_se.numerics.lanes import (
+    add_pair,
+    item,
+    nearest,
+    pair,
+    set_item,
+    set_pair,
+    times,
+    where,
+)
+from pp_robust_se.numerics.sparse.blocks import ZERO, load, plus, store
 from pp_robust_se.numerics.sparse.gain import multiply_blocks
 
 VOLTAGE, POWER, CURRENT = range(3)
@@ -61,12 +71,12 @@ class Offsets(NamedTuple):
     def fold(self, jacobian: Floats) -> None:
         """Turn the Jacobian by node voltages into that by offsets, in place."""
         if len(self.entry):
-            _add_blocks(jacobian, self.entry, self.parent_entry)
+            add_blocks(jacobian, self.entry, self.parent_entry)
 
     def expand(self, step: Floats) -> None:
         """Turn a step of the offsets into that of the node voltages, in place."""
         if len(self.node):
-            _add_rows(step, self.parent, self.node)
+            add_rows(step, self.parent, self.node)
 
 
 class Model(Protocol):
@@ -81,7 +91,7 @@ class AcModel:
 
     def __init__(self, sites: Sites, offsets: Offsets, n_nodes: int) -> None:
         self._sites, self._offsets = sites, offsets
-        self._voltage = np.empty(n_nodes, dtype=complex)
+        self._voltage = np.empty((n_nodes, 2))
         self._jacobian = np.empty((len(sites.variable), 2, 2))
         self._no_anchor = np.zeros((len(sites.kind), 2))
         self._last: tuple[bytes, Floats] | None = None  # a state and its values
@@ -98,7 +108,7 @@ class AcModel:
             return last[1], self._jacobian  # most fits start where the last one ended
         values, self._last = np.empty((len(self._sites.kind), 2)), None
         anchors = self._no_anchor if anchor is None else anchor
-        _evaluate(self._sites, state, anchors, self._voltage, values, self._jacobian)
+        evaluate_sites(self._sites, state, anchors, self._voltage, values, self._jacobian)
         self._offsets.fold(self._jacobian)
         self._last = (key, values) if anchor is None else None
         return values, self._jacobian
@@ -155,14 +165,14 @@ class Rows(NamedTuple):
     def by_slot(self, numbers: Floats, n_sites: int) -> Floats:
         """Add up a number per row into an array of shape (sites, 2)."""
         total = np.zeros(2 * n_sites)
-        _scatter(self.slot, numbers, total)
+        scatter(self.slot, numbers, total)
         return total.reshape(-1, 2)
 
 
 @kernel
-def _scatter(slot: Indices, numbers: Floats, total: Floats) -> None:
+def scatter(slot: Indices, numbers: Floats, total: Floats) -> None:
     for row in range(len(slot)):
-        total[slot[row]] += numbers[row]
+        set_item(total, slot[row], item(total, slot[row]) + item(numbers, row))
 
 
 @kernel
@@ -175,75 +185,80 @@ def compare(
     """
     objective = 0.0
     for row in range(len(reading)):
-        difference = reading[row] - values[rows.slot[row]]
-        if rows.period[row] > 0:
-            difference -= rows.period[row] * np.rint(difference / rows.period[row])
-        residual[row] = difference
-        force[rows.slot[row]] += weight[row] * difference
-        objective += weight[row] * difference * difference
+        slot, period = rows.slot[row], rows.period[row]
+        difference = item(reading, row) - item(values, slot)
+        if period > 0:
+            difference -= period * nearest(difference / period)
+        pull = item(weight, row) * difference
+        set_item(residual, row, difference)
+        set_item(force, slot, item(force, slot) + pull)
+        objective += pull * difference
     return objective
 
 
 @kernel
-def _evaluate(
-    sites: Sites, state: Floats, anchor: Floats, voltage: Complexes, values: Floats, out: Floats
+def evaluate_sites(
+    sites: Sites, state: Floats, anchor: Floats, voltage: Floats, values: Floats, out: Floats
 ) -> None:
-    """Write the node voltages, the site values, and the Jacobian `out`."""
+    """Write the nodes' rectangular `voltage`, the site values, and the Jacobian `out`."""
     kind, start, variable, own, coefficient = sites
     n_nodes = len(voltage)
     for node in range(n_nodes):
-        magnitude = math.exp(state[node, 1])
-        angle = state[node, 0]
-        voltage[node] = complex(magnitude * math.cos(angle), magnitude * math.sin(angle))
+        angle, magnitude = pair(state, node)
+        magnitude = math.exp(magnitude)
+        set_pair(voltage, node, (magnitude * math.cos(angle), magnitude * math.sin(angle)))
 
     for site in range(len(kind)):
         node = variable[own[site]]
+        e, f = pair(voltage, node)
         if kind[site] == POWER:
-            power, extra = 0j, 0j
+            active = reactive = extra_active = extra_reactive = 0.0
             for p in range(start[site], start[site + 1]):
-                k = variable[p]
+                k, y = variable[p], (coefficient[p].real, coefficient[p].imag)
                 if k < n_nodes:
-                    term = voltage[node] * (coefficient[p] * voltage[k]).conjugate()
-                    power += term
-                    store(out, p, (term.imag, term.real, -term.real, term.imag))
+                    a, b = times(y, pair(voltage, k))
+                    a, b = times((e, f), (a, -b))
+                    active, reactive = active + a, reactive + b
+                    store(out, p, (b, a, -a, b))
                 else:
-                    sign = coefficient[p].real
-                    extra += complex(sign * state[k, 0], sign * state[k, 1])
-                    store(out, p, (sign, 0.0, 0.0, sign))
-            through_own = (-power.imag, power.real, power.real, power.imag)
+                    a, b = times(y, pair(state, k))
+                    extra_active, extra_reactive = extra_active + a, extra_reactive + b
+                    store(out, p, (y[0], -y[1], y[1], y[0]))
+            through_own = (-reactive, active, active, reactive)
             store(out, own[site], plus(load(out, own[site]), through_own))
-            values[site, 0], values[site, 1] = power.real + extra.real, power.imag + extra.imag
+            set_pair(values, site, (active + extra_active, reactive + extra_reactive))
         elif kind[site] == VOLTAGE:
-            magnitude = math.sqrt(voltage[node].real ** 2 + voltage[node].imag ** 2)
+            magnitude = math.sqrt(e * e + f * f)
             for p in range(start[site], start[site + 1]):
-                store(out, p, (0.0, 0.0, 0.0, 0.0))
+                store(out, p, ZERO)
             store(out, own[site], (1.0, 0.0, 0.0, magnitude))
-            values[site, 0], values[site, 1] = state[node, 0], magnitude
+            set_pair(values, site, (pair(state, node)[0], magnitude))
         else:
-            current = 0j
+            real = imag = 0.0
             for p in range(start[site], start[site + 1]):
-                current += coefficient[p] * voltage[variable[p]]
-            angle, length = anchor[site, 0], anchor[site, 1]
-            if length <= 0:
-                angle = math.atan2(current.imag, current.real)
-                own_size = abs(coefficient[own[site]].real) + abs(coefficient[own[site]].imag)
-                length = max(abs(current), 1e-12 * own_size + 1e-100)
-            turn = complex(math.cos(angle), -math.sin(angle))
+                a, b = times((coefficient[p].real, coefficient[p].imag), pair(voltage, variable[p]))
+                real, imag = real + a, imag + b
+            least = 1e-12 * (abs(coefficient[own[site]].real) + abs(coefficient[own[site]].imag))
+            magnitude, least = math.sqrt(real * real + imag * imag), least + 1e-100
+            angle, length = pair(anchor, site)
+            angle = where(length > 0.0, angle, math.atan2(imag, real))
+            length = where(length > 0.0, length, where(magnitude > least, magnitude, least))
+            turn, across = (math.cos(angle), -math.sin(angle)), 1.0 / length
             for p in range(start[site], start[site + 1]):
-                term = coefficient[p] * voltage[variable[p]] * turn
-                store(out, p, (term.real / length, term.imag / length, -term.imag, term.real))
-            current *= turn
-            values[site, 0], values[site, 1] = angle + current.imag / length, current.real
+                y = (coefficient[p].real, coefficient[p].imag)
+                a, b = times(times(y, pair(voltage, variable[p])), turn)
+                store(out, p, (a * across, b * across, -b, a))
+            a, b = times((real, imag), turn)
+            set_pair(values, site, (angle + b * across, a))
 
 
 @kernel
-def _add_blocks(blocks: Floats, source: Integers, target: Integers) -> None:
+def add_blocks(blocks: Floats, source: Integers, target: Integers) -> None:
     for i in range(len(source)):
         store(blocks, target[i], plus(load(blocks, target[i]), load(blocks, source[i])))
 
 
 @kernel
-def _add_rows(rows: Floats, source: Integers, target: Integers) -> None:
+def add_rows(rows: Floats, source: Integers, target: Integers) -> None:
     for i in range(len(source)):
-        rows[target[i], 0] += rows[source[i], 0]
-        rows[target[i], 1] += rows[source[i], 1]
+        add_pair(rows, target[i], pair(rows, source[i]))

@@ -45,12 +45,12 @@ class Cholesky:
         blocks = np.zeros((len(self.row), 2, 2))
         blocks[entry, 0, 0] = correlation.data[below]
         blocks[start[self._rank], 0, 0] = 1 - shift
-        floor, dropped = np.full((size, 2), _LEAST_PIVOT), np.zeros((size, 2), dtype=bool)
-        pivots = ldl.Pivots(np.ones(size), floor, dropped, np.empty((size, 2, 2)))
+        floor = np.full((size, 2), _LEAST_PIVOT)
+        pivots = ldl.Pivots(np.ones(size), floor, np.empty((size, 2, 2)))
         ldl.factorize(self._pattern, Schedule.of(self._pattern), blocks, pivots)
         blocks[start, 0, 0] = 1.0
         root = np.sqrt(np.maximum(pivots.size[:, 0, 0], 0.0))
-        return blocks[:, 0, 0] * root[self._column], dropped[self._rank, 0]
+        return blocks[:, 0, 0] * root[self._column], root[self._rank] == 0
 
     def split(self, correlation: sparse.coo_array) -> tuple[Floats, Floats]:
         """Write a positive definite matrix as diag(d) + F F'. Returns d and the entries of F."""

@@ -3,7 +3,7 @@
 A block is ``(a00, a01, a10, a11)``, and an array of n blocks is C-contiguous with shape
 (n, 2, 2). Numba does not vectorize such short straight-line code by itself, so each operation is
 also given to LLVM as vector instructions. The Python bodies define what they do, and run when the
-compiler is switched off.
+compiler is switched off. They also serve blocks with lanes, in arrays of shape (n, 2, 2, lanes).
 
 Numba's disk cache does not notice edits here: delete ``__pycache__`` after one.
 """
@@ -15,13 +15,16 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.core.typeconv import Conversion
+from numba.extending import lower_cast, models, register_model
 
+from pp_robust_se.numerics import lanes
 from pp_robust_se.numerics.kernel import Floats, Function
 
 Block = tuple[float, float, float, float]
 
 _BLOCK = types.UniTuple(types.float64, 4)
+_WIDE_BLOCK = types.UniTuple(lanes.LANES, 4)
 _LANE = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _FLAGS = ("contract", "reassoc", "nsz")
@@ -29,6 +32,12 @@ _FLAGS = ("contract", "reassoc", "nsz")
 
 class _SumType(types.Type):
     """A block that stays one vector. Across a loop, LLVM would keep a tuple as four numbers."""
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return other if other == _WIDE_BLOCK else None
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        return Conversion.unsafe if other == _WIDE_BLOCK else None
 
 
 @register_model(_SumType)
@@ -38,6 +47,12 @@ class _SumModel(models.PrimitiveModel):
 
 
 _SUM = _SumType("BlockSum")
+
+
+@lower_cast(_SumType, types.UniTuple)
+def _widen_sum(context: Any, builder: Any, source: Any, target: Any, total: Any) -> Any:
+    numbers = [builder.extract_element(total, _LANE(k)) for k in range(4)]
+    return context.make_tuple(builder, target, [lanes.splat(builder, one) for one in numbers])
 
 
 def _compiled_as(emit: Callable[..., Any], returns: Any = _BLOCK) -> Callable[[Function], Function]:
@@ -63,21 +78,26 @@ def _compiled_as(emit: Callable[..., Any], returns: Any = _BLOCK) -> Callable[[F
             return context.get_dummy_value()
         if returns is _SUM:
             return result
-        lanes = [builder.extract_element(result, _LANE(lane)) for lane in range(4)]
-        return context.make_tuple(builder, _BLOCK, lanes)
+        numbers = [builder.extract_element(result, _LANE(lane)) for lane in range(4)]
+        return context.make_tuple(builder, _BLOCK, numbers)
+
+    def result_type(*kinds: Any) -> Any:
+        return _WIDE_BLOCK if returns is not types.none and lanes.has_lanes(kinds, 3) else returns
 
     def register(function: Function) -> Function:
-        typers = [lambda a: returns, lambda a, b: returns, lambda a, b, c: returns]
-        arity = function.__code__.co_argcount
-        type_callable(function)(lambda context: typers[arity - 1])
-        lower_builtin(function, *[types.Any] * arity)(lower)
+        def either(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            if lanes.has_lanes(signature.args, 3):
+                return lanes.trace(function, 3, context, builder, signature, values)
+            return lower(context, builder, signature, values)
+
+        lanes.register(function, function.__code__.co_argcount, result_type, either)
         return function
 
     return register
 
 
-def _shuffle(builder: Any, vector: Any, *lanes: int) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, 4), lanes))
+def _shuffle(builder: Any, vector: Any, *order: int) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, 4), order))
 
 
 def _emit_product(builder: Any, a: Any, b: Any) -> Any:

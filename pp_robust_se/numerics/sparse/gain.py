@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_robust_se.numerics.kernel import Floats, Indices, Integers, Mask, as_indices, dot, kernel
+from pp_robust_se.numerics.lanes import add_pair, pair, set_pair
 from pp_robust_se.numerics.sparse import ldl
 from pp_robust_se.numerics.sparse.blocks import (
     ZERO,
@@ -57,6 +58,21 @@ class _Layout(NamedTuple):
     target: Indices  # one per pair of entries (a, b >= a), site after site
 
 
+class Structure(NamedTuple):
+    """All of a `GainSystem` that its kernels need, and that no weight or state changes."""
+
+    layout: _Layout
+    column: Indices  # elimination rank of each entry's variable, in the Jacobian's order
+    diagonal: Indices  # where the factor holds each pivot
+    rank: Indices  # of each variable
+    relative_floor: Floats  # per variable
+    exact_site: Indices
+    multiplier_rank: Indices
+    link_entry: Indices  # the constraints' entries of the Jacobian
+    link_target: Indices
+    link_transposed: Mask
+
+
 def gather(start: Indices | Integers, groups: Integers) -> tuple[Integers, Integers]:
     """List the entries of some rows of a compressed matrix, and each one's place in `groups`."""
     first = start[groups].astype(np.int64)
@@ -77,6 +93,13 @@ class GainSystem:
         The sites to hold exactly.
     loose
         Variables that may be undetermined without harm. They are eliminated first.
+
+    Attributes
+    ----------
+    dropped : (variables, 2)
+        The components that were held, or that the rows do not determine.
+    freedom : int
+        The number of components that the rows determine, less the independent constraints.
     """
 
     def __init__(
@@ -96,18 +119,25 @@ class GainSystem:
         self._column = as_indices(self.rank[self._variable])
         self._layout = self._lay_out()
 
-        self._link_entry, constraint = gather(self._start, self.constraints.site)
-        ends = self._column[self._link_entry], as_indices(self.multiplier_rank[constraint])
-        self._link_transposed = ends[0] > ends[1]
-        self._link_target = np.empty(len(constraint), dtype=np.uint32)
-        locate(self.pattern, np.maximum(*ends), np.minimum(*ends), self._link_target)
+        link_entry, constraint = gather(self._start, self.constraints.site)
+        ends = self._column[link_entry], as_indices(self.multiplier_rank[constraint])
+        link_target = np.empty(len(constraint), dtype=np.uint32)
+        locate(self.pattern, np.maximum(*ends), np.minimum(*ends), link_target)
+        self.structure = Structure(
+            self._layout,
+            self._column,
+            self.pattern.start,
+            as_indices(self.rank),
+            np.where(loose, _LOOSE_PIVOT_FLOOR, _PIVOT_FLOOR),
+            as_indices(self.constraints.site),
+            as_indices(self.multiplier_rank),
+            as_indices(link_entry),
+            link_target,
+            ends[0] > ends[1],
+        )
 
         size = len(rank)
-        self._relative_floor = np.zeros((size, 1))
-        self._relative_floor[self.rank, 0] = np.where(loose, _LOOSE_PIVOT_FLOOR, _PIVOT_FLOOR)
-        self._pivots = ldl.Pivots(
-            np.ones(size), np.empty((size, 2)), np.zeros((size, 2), bool), np.empty((size, 2, 2))
-        )
+        self._pivots = ldl.Pivots(np.ones(size), np.empty((size, 2)), np.ones((size, 2, 2)))
         self._pivots.sign[self.multiplier_rank] = -1.0
         self._size, self._schedule = size, Schedule.of(self.pattern)
         self._local = LocalInverse(self.pattern)
@@ -115,6 +145,7 @@ class GainSystem:
         self.jacobian = np.zeros((pattern.nnz, 2, 2))  # the one that `factor` was made from
         self.energy = 0.0
         self._inverse: Floats | None = None
+        self._note_pivots()
 
     def _order(self, pattern: sparse.csr_array, loose: Mask) -> tuple[sparse.csr_array, Integers]:
         touches = sparse.csr_array(
@@ -152,32 +183,19 @@ class GainSystem:
         (constraints, 2). `held` is (variables, 2), and marks the components that must not move.
         """
         np.copyto(self.jacobian, jacobian)
-        self.factor.fill(0.0)
-        _assemble(self._layout, jacobian, weight, self.factor)
-        floor = self._pivots.floor
-        diagonal = self.factor.reshape(-1, 4).take(self.pattern.start[:-1], axis=0)[:, ::3]
-        np.multiply(diagonal, self._relative_floor, out=floor)
-        variable, component = np.nonzero(held)
-        floor[self.rank[variable], component] = np.inf
-        if len(self._link_entry):
-            assert binding is not None
-            links = jacobian[self._link_entry]
-            flip = self._link_transposed[:, None, None]
-            self.factor[self._link_target] = np.where(flip, links.transpose(0, 2, 1), links)
-            with np.errstate(divide="ignore"):
-                floor[self.multiplier_rank] = 1e-18 / (weight[self.constraints.site] * binding)
+        binding = np.zeros((0, 2), dtype=bool) if binding is None else binding
+        masks = np.ascontiguousarray(held), np.ascontiguousarray(binding)
+        assemble(self.structure, jacobian, weight, *masks, self.factor, self._pivots.floor)
         ldl.factorize(self.pattern, self._schedule, self.factor, self._pivots)
         self._inverse = None
+        self._note_pivots()
 
-    @property
-    def dropped(self) -> Mask:
-        """The components, (variables, 2), that were held or that the rows do not determine."""
-        return self._pivots.dropped[self.rank]
-
-    @property
-    def freedom(self) -> int:
-        """The number of components that the rows determine, less the independent constraints."""
-        return int(self._pivots.sign @ (2 - self._pivots.dropped.sum(axis=1)))
+    def _note_pivots(self) -> None:
+        dropped = self._pivots.size.reshape(-1, 2)[:, 0].reshape(-1, 2) == 0
+        self.dropped = dropped.take(self.rank, axis=0)
+        n_dropped = int(np.count_nonzero(self.dropped))
+        binding = 2 * len(self.multiplier_rank) - int(np.count_nonzero(dropped)) + n_dropped
+        self.freedom = self.dropped.size - n_dropped - binding
 
     def solve(
         self, jacobian: Floats, force: Floats, violation: Floats | None = None
@@ -188,7 +206,7 @@ class GainSystem:
         in standard deviations.
         """
         x = np.zeros((self._size, 2))
-        _add_transposed_product(self._start, self._column, jacobian, force, x)
+        add_transposed_product(self._start, self._column, jacobian, force, x)
         if violation is not None:
             x[self.multiplier_rank] = violation
         energy = ldl.solve(self.pattern, self.factor, x)
@@ -201,7 +219,7 @@ class GainSystem:
     def gradient(self, jacobian: Floats, force: Floats) -> Floats:
         """Return H' force, of shape (variables, 2)."""
         total = np.zeros((self.n_variables, 2))
-        _add_transposed_product(self._start, self._variable, jacobian, force, total)
+        add_transposed_product(self._start, self._variable, jacobian, force, total)
         return total
 
     def solve_gradient(self, gradient: Floats) -> Floats:
@@ -229,7 +247,7 @@ class GainSystem:
     def site_covariance(self) -> Floats:
         """Return the diagonal blocks of H inv(G) H', (sites, 2, 2)."""
         covariance = np.empty((self.n_sites, 2, 2))
-        _sandwich(self._layout, self.jacobian, self._selected_inverse(), covariance)
+        sandwich(self._layout, self.jacobian, self._selected_inverse(), covariance)
         return covariance
 
     def joint_covariance(self, slots: Integers) -> Floats:
@@ -250,60 +268,83 @@ class GainSystem:
 @kernel
 def _list_pairs(layout: _Layout, row: Indices, column: Indices) -> None:
     """Write the factor's (row, column) for each pair of entries of each site."""
-    pair = 0
+    at = 0
     for site in range(len(layout.start) - 1):
         for a in range(layout.start[site], layout.start[site + 1]):
             for b in range(a, layout.start[site + 1]):
-                row[pair], column[pair] = layout.column[b], layout.column[a]
-                pair += 1
+                row[at], column[at] = layout.column[b], layout.column[a]
+                at += 1
 
 
 @kernel
-def _assemble(layout: _Layout, jacobian: Floats, weight: Floats, gain: Floats) -> None:
-    """Add the lower triangle of H'WH to `gain`."""
-    start, entry, _, target = layout
-    pair = 0
+def assemble(
+    structure: Structure,
+    jacobian: Floats,
+    weight: Floats,
+    held: Mask,
+    binding: Mask,
+    gain: Floats,
+    floor: Floats,
+) -> None:
+    """Write the system's lower triangle to `gain`, and the least size of each pivot to `floor`."""
+    for p in range(len(gain)):
+        store(gain, p, ZERO)
+    start, entry, _, target = structure.layout
+    at = 0
     for site in range(len(start) - 1):
-        weights = (weight[site, 0], weight[site, 0], weight[site, 1], weight[site, 1])
+        u, v = pair(weight, site)
+        weights = (u, u, v, v)
         for a in range(start[site], start[site + 1]):
             weighted = elementwise(load(jacobian, entry[a]), weights)
             for b in range(a, start[site + 1]):
                 term = product(transpose(load(jacobian, entry[b])), weighted)
-                store(gain, target[pair], plus(load(gain, target[pair]), term))
-                pair += 1
+                store(gain, target[at], plus(load(gain, target[at]), term))
+                at += 1
+    for variable in range(len(structure.rank)):
+        j, share = structure.rank[variable], structure.relative_floor[variable]
+        u, _, _, v = load(gain, structure.diagonal[j])
+        first, second = np.inf if held[variable, 0] else 0.0, np.inf if held[variable, 1] else 0.0
+        set_pair(floor, j, (share * u + first, share * v + second))
+    for k in range(len(structure.link_entry)):
+        link = load(jacobian, structure.link_entry[k])
+        link = transpose(link) if structure.link_transposed[k] else link
+        store(gain, structure.link_target[k], link)
+    for k in range(len(structure.exact_site)):
+        u, v = pair(weight, structure.exact_site[k])
+        first, second = 1.0 if binding[k, 0] else 0.0, 1.0 if binding[k, 1] else 0.0
+        set_pair(floor, structure.multiplier_rank[k], (1e-18 / (u * first), 1e-18 / (v * second)))
 
 
 @kernel
-def _sandwich(layout: _Layout, jacobian: Floats, inverse: Floats, covariance: Floats) -> None:
+def sandwich(layout: _Layout, jacobian: Floats, inverse: Floats, covariance: Floats) -> None:
     """Write each site's H Z H' to `covariance`, from the lower triangle Z."""
     start, entry, _, target = layout
-    pair = 0
+    at = 0
     for site in range(len(start) - 1):
         half = sum_from(ZERO)
         for a in range(start[site], start[site + 1]):
             own = load(jacobian, entry[a])
-            diagonal = product(own, load(inverse, target[pair]))
+            diagonal = product(own, load(inverse, target[at]))
             total = sum_from(elementwise(diagonal, (0.5, 0.5, 0.5, 0.5)))
-            pair += 1
+            at += 1
             for b in range(a + 1, start[site + 1]):
-                term = product(load(jacobian, entry[b]), load(inverse, target[pair]))
+                term = product(load(jacobian, entry[b]), load(inverse, target[at]))
                 total = accumulate(total, term)
-                pair += 1
+                at += 1
             half = accumulate(half, product(total, transpose(own)))
         store(covariance, site, plus(half, transpose(half)))
 
 
 @kernel
-def _add_transposed_product(
+def add_transposed_product(
     start: Indices, column: Indices, jacobian: Floats, force: Floats, x: Floats
 ) -> None:
     """Add H' force to `x`."""
     for site in range(len(start) - 1):
-        u, v = force[site, 0], force[site, 1]
+        u, v = pair(force, site)
         for p in range(start[site], start[site + 1]):
             a, b, c, d = load(jacobian, p)
-            x[column[p], 0] += a * u + c * v
-            x[column[p], 1] += b * u + d * v
+            add_pair(x, column[p], (a * u + c * v, b * u + d * v))
 
 
 @kernel
@@ -314,7 +355,7 @@ def multiply_blocks(
     for site in range(len(start) - 1):
         total = sum_from(ZERO)
         for p in range(start[site], start[site + 1]):
-            u, v = x[column[p], 0], x[column[p], 1]
+            u, v = pair(x, column[p])
             total = accumulate(total, elementwise(load(blocks, p), (u, v, u, v)))
         a, b, c, d = entries(total)
-        out[site, 0], out[site, 1] = a + b, c + d
+        set_pair(out, site, (a + b, c + d))

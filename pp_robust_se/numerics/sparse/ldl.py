@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pp_robust_se.numerics.kernel import Floats, Integers, Mask, helper, kernel
+from pp_robust_se.numerics.kernel import Floats, Integers, helper, kernel
+from pp_robust_se.numerics.lanes import add_pair, pair, set_pair, where
 from pp_robust_se.numerics.sparse.blocks import (
     ZERO,
     accumulate,
@@ -34,11 +35,10 @@ class Pivots(NamedTuple):
 
     sign: Floats  # (n,): +1 for a variable, -1 for a multiplier
     floor: Floats  # (n, 2): sign * pivot must exceed this; infinite for a held variable
-    dropped: Mask  # (n, 2), output: it did not
-    size: Floats  # (n, 2, 2), output: the two pivots, each repeated along its row
+    size: Floats  # (n, 2, 2), output: the two pivots, each along its row; zero if it did not
 
 
-class _Front(NamedTuple):
+class Front(NamedTuple):
     front: Floats  # Z[S, S]
     given: Floats  # L[S, j]
     found: Floats  # Z[S, j]
@@ -50,11 +50,11 @@ def factorize(pattern: FactorPattern, schedule: Schedule, factor: Floats, pivots
     def eliminate(spans: Integers) -> None:
         work = np.empty_like(pivots.size)
         for first, end in spans.tolist():
-            _eliminate(pattern, factor, pivots, work, first, end)
+            eliminate_range(pattern, factor, pivots, work, first, end)
 
     def join(spans: Integers) -> None:
         for first, end in spans.tolist():
-            _join_components(pattern, factor, first, end)
+            join_components(pattern, factor, first, end)
 
     schedule.run_shares(eliminate)
     eliminate(schedule.top)
@@ -63,7 +63,7 @@ def factorize(pattern: FactorPattern, schedule: Schedule, factor: Floats, pivots
 
 
 @kernel
-def _eliminate(
+def eliminate_range(
     pattern: FactorPattern, factor: Floats, pivots: Pivots, work: Floats, begin: int, end: int
 ) -> None:
     """Factorize a range of columns. `work` is scratch of shape (n, 2, 2).
@@ -83,13 +83,14 @@ def _eliminate(
                 store(work, i, minus(load(work, i), product(load(factor, p), right)))
 
         a, _, b, c = load(work, j)
-        keep_first = pivots.sign[j] * a > pivots.floor[j, 0]
-        u = 1.0 / a if keep_first else 0.0
+        first_floor, second_floor = pair(pivots.floor, j)
+        keep_first = pivots.sign[j] * a > first_floor
+        u = where(keep_first, 1.0 / a, 0.0)
         ratio = b * u
         c -= ratio * b
-        keep_second = pivots.sign[j] * c > pivots.floor[j, 1]
-        v = 1.0 / c if keep_second else 0.0
-        pivots.dropped[j, 0], pivots.dropped[j, 1] = not keep_first, not keep_second
+        keep_second = pivots.sign[j] * c > second_floor
+        v = where(keep_second, 1.0 / c, 0.0)
+        a, c = where(keep_first, a, 0.0), where(keep_second, c, 0.0)
         store(pivots.size, j, (a, a, c, c))
         store(factor, start[j], (u, ratio, ratio, v))
         for p in range(start[j] + 1, start[j + 1]):
@@ -98,7 +99,7 @@ def _eliminate(
 
 
 @kernel
-def _join_components(pattern: FactorPattern, factor: Floats, begin: int, end: int) -> None:
+def join_components(pattern: FactorPattern, factor: Floats, begin: int, end: int) -> None:
     """Put a range of eliminated columns into block form."""
     start = pattern.start
     for j in range(begin, end):
@@ -117,23 +118,22 @@ def solve(pattern: FactorPattern, factor: Floats, x: Floats) -> float:
     start, row = pattern.start, pattern.row
     energy = 0.0
     for j in range(len(start) - 1):
-        u, v = x[j, 0], x[j, 1]
+        u, v = pair(x, j)
         for p in range(start[j] + 1, start[j + 1]):
             a, b, c, d = load(factor, p)
-            i = row[p]
-            x[i, 0] -= a * u + b * v
-            x[i, 1] -= c * u + d * v
+            y, z = pair(x, row[p])
+            set_pair(x, row[p], (y - a * u - b * v, z - c * u - d * v))
         a, b, c, d = load(factor, start[j])
-        x[j, 0], x[j, 1] = a * u + b * v, c * u + d * v
-        energy += u * x[j, 0] + v * x[j, 1]
+        y, z = a * u + b * v, c * u + d * v
+        set_pair(x, j, (y, z))
+        energy += u * y + v * z
     for j in range(len(start) - 2, -1, -1):
         total = sum_from(ZERO)
         for p in range(start[j] + 1, start[j + 1]):
-            u, v = x[row[p], 0], x[row[p], 1]
+            u, v = pair(x, row[p])
             total = accumulate(total, elementwise(load(factor, p), (u, u, v, v)))
         a, b, c, d = entries(total)
-        x[j, 0] -= a + c
-        x[j, 1] -= b + d
+        add_pair(x, j, (-(a + c), -(b + d)))
     return energy
 
 
@@ -143,9 +143,9 @@ def invert(pattern: FactorPattern, schedule: Schedule, factor: Floats) -> Floats
 
     def fill(spans: Integers) -> None:
         sizes = longest * (longest + 1) // 2, longest, longest
-        scratch = _Front(*(np.empty((size, 2, 2)) for size in sizes))
+        scratch = Front(*(np.empty((size, 2, 2)) for size in sizes))
         for first, end in spans[::-1].tolist():
-            _invert(pattern, factor, inverse, scratch, first, end)
+            invert_range(pattern, factor, inverse, scratch, first, end)
 
     fill(schedule.top)
     schedule.run_shares(fill)
@@ -153,11 +153,11 @@ def invert(pattern: FactorPattern, schedule: Schedule, factor: Floats) -> Floats
 
 
 @kernel
-def _invert(
+def invert_range(
     pattern: FactorPattern,
     factor: Floats,
     inverse: Floats,
-    scratch: _Front,
+    scratch: Front,
     begin: int,
     end: int,
 ) -> None:
