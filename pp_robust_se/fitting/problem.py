@@ -11,7 +11,7 @@ from pp_robust_se.errors import UnobservableError, listing, warn
 from pp_robust_se.fitting.gauss_newton import Fit, GaussNewton
 from pp_robust_se.fitting.pace import Stopping
 from pp_robust_se.fitting.start import Start
-from pp_robust_se.grid.branches import Net
+from pp_robust_se.grid.branches import Net, unfollowed_options
 from pp_robust_se.metering.injections import listed_buses
 from pp_robust_se.metering.layout import Layout
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
@@ -74,6 +74,8 @@ class Problem:
             net, options.zero_injection, options.bus_power_includes_shunts
         )
         self.network, self.meters, self.plan = layout.network, layout.meters, Plan(layout)
+        for doubt in unfollowed_options(net, options.model == "dc"):
+            warn(doubt)
         # Fused buses keep their separate injections, so the choice changes nothing.
         if not isinstance(options.fuse_buses_with_bb_switch, str | None):
             name = "fuse_buses_with_bb_switch"
@@ -101,6 +103,7 @@ class Problem:
         found = [
             (meters.at_open_end, "a switch is open there"),
             (~meters.live, "dead or out of service"),
+            *meters.set_aside,
         ]
         if self.options.model == "dc":
             found.insert(0, (~meters.in_dc_model, "not in the DC model"))

@@ -28,7 +28,9 @@ _MODEL_OPTIONS = {
     "switch_rx_ratio": 2,
     "consider_line_temperature": False,
     "neglect_open_switch_branches": False,
+    "calculate_voltage_angles": True,
 }
+_AUTO_ANGLES_KV = 70.0  # calculate_voltage_angles="auto" is true if lines pass such a bus
 # Larger series admittances, in MVA per kV, would drown their flows in rounding error. At this
 # limit a branch's voltage drop is about 1e-9 pu.
 _LARGEST_ADMITTANCE = 1e9
@@ -49,7 +51,31 @@ class PiModels(NamedTuple):
 def model_options(net: Net) -> dict[str, Any]:
     """Return the power-flow options that the estimate must share with ``pp.runpp``."""
     chosen = net.get("user_pf_options") or {}
-    return {name: chosen.get(name, default) for name, default in _MODEL_OPTIONS.items()}
+    options = {name: chosen.get(name, default) for name, default in _MODEL_OPTIONS.items()}
+    if options["calculate_voltage_angles"] == "auto":
+        high = net.bus.index[net.bus["vn_kv"].to_numpy(float) > _AUTO_ANGLES_KV]
+        passed = high.isin(net.line["from_bus"]) & high.isin(net.line["to_bus"])
+        # pandapower tests the positions for truth, so the first bus alone does not count.
+        options["calculate_voltage_angles"] = passed.any() and (high != net.bus.index[0]).any()
+    return options
+
+
+def unfollowed_options(net: Net, dc: bool) -> list[str]:
+    """Describe the power-flow options that change the model, but not that of the estimate."""
+    chosen, found = net.get("user_pf_options") or {}, []
+    if chosen.get("tdpf") and not dc:
+        found.append(
+            "net.user_pf_options sets tdpf, but the estimate does not let a line's resistance "
+            "follow its current. Put the temperatures in net.line.temperature_degree_celsius, and "
+            "set consider_line_temperature instead."
+        )
+    for name, usual in (("ac", True), ("mode", "pf")):
+        if chosen.get(name, usual) != usual and not dc:
+            found.append(
+                f"net.user_pf_options sets {name}={chosen[name]!r}, but the model here is that of "
+                'the AC power flow. For a DC estimate, pass model="dc".'
+            )
+    return found
 
 
 def bus_positions(net: Net, table: str, column: str, rows: Mask | slice = slice(None)) -> Integers:

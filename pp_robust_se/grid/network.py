@@ -12,12 +12,12 @@ from scipy.sparse.linalg import spsolve
 
 from pp_robust_se.errors import EstimationError, listing
 from pp_robust_se.grid.branches import Net, bus_positions, model_options, pi_models
+from pp_robust_se.grid.facts import grid_forming_buses, with_series_compensators
 from pp_robust_se.grid.shunts import charging_ends, shunt_elements, star_point_losses
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask, wrap
 
 SIDES = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
-_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-_UNSUPPORTED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc")
+SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
 def components(size: int, pairs: Integers) -> Integers:
@@ -48,6 +48,10 @@ class Network:
         The nodes of every branch; only the `active` ones carry current.
     series, shunt, tap, rows, labels
         See `PiModels`. `shunt` includes `charging`, which the net keeps in its shunt table.
+    coupler_ends : (switches, 2)
+        The buses that each switch fuses, as positions; -1 for the other switches.
+    steered : (tcscs,)
+        Those whose flow is an unknown. The others in service are branches.
     node_shunt : (nodes,)
     island : (nodes,)
     slack_node, slack_angle
@@ -60,7 +64,7 @@ class Network:
     """
 
     def __init__(self, net: Net) -> None:
-        _refuse_unsupported(net)
+        _check_tables(net)
         options = model_options(net)
         self.bus_labels = net.bus.index.copy()
         self.bus_kv = net.bus["vn_kv"].to_numpy(float, copy=True)
@@ -68,8 +72,8 @@ class Network:
         n_buses, n_stars = len(self.bus_labels), len(net.trafo3w)
         hosts = [bus_positions(net, "trafo3w", "hv_bus"), bus_positions(net, "xward", "bus")]
         kv = self.bus_kv[np.concatenate([np.arange(n_buses), *hosts])]
-        couplers, self.impedance_switches = self._couplers(net)
-        models = pi_models(net, kv, self.impedance_switches)
+        self.coupler_ends, self.impedance_switches = self._couplers(net)
+        models = with_series_compensators(pi_models(net, kv, self.impedance_switches), net, kv)
         self.series, self.shunt, self.tap = models.series, models.shunt, models.tap
         self.rows, self.labels = models.rows, models.labels
         self.terminal_kv = kv[models.ends].ravel()
@@ -88,9 +92,12 @@ class Network:
         usable = np.concatenate([usable, np.ones(self.open.sum(), dtype=bool)])
         in_service &= usable[points].all(axis=1)
 
-        fused = components(len(usable), couplers)
-        island = components(fused.max() + 1, fused[points[in_service]])
+        fused = components(len(usable), self.coupler_ends[self.coupler_ends[:, 0] >= 0])
         slack_bus, self.slack_angle = self._slacks(net)
+        self.slack_angle *= bool(options["calculate_voltage_angles"])
+        self.steered = self._steered(net, fused, points, in_service, slack_bus)
+        in_service[self.rows.get("tcsc", slice(0))] &= ~self.steered
+        island = components(fused.max() + 1, fused[points[in_service]])
         live = np.isin(island, island[fused[slack_bus]])
         node = np.where(live, np.cumsum(live) - 1, -1)[fused]
         self.n_nodes = int(live.sum())
@@ -105,7 +112,7 @@ class Network:
         self._add_shunts(net, options["trafo3w_losses"].lower() == "star")
 
     def _couplers(self, net: Net) -> tuple[Integers, Mask]:
-        """Return the pairs of buses to fuse, and which switches are branches instead."""
+        """Return `coupler_ends`, and which switches are branches instead."""
         switch = net.switch
         closed = switch["closed"].to_numpy(bool) & (switch["et"].to_numpy() == "b")
         pairs = np.column_stack(
@@ -113,8 +120,22 @@ class Network:
         )
         live = self.bus_in_service[pairs].all(axis=1)
         has_impedance = switch["z_ohm"].to_numpy(float)[closed] > 0
+        ends = np.full((len(switch), 2), -1)
+        ends[closed] = np.where((live & ~has_impedance)[:, None], pairs, -1)
         closed[closed] = live & has_impedance
-        return pairs[live & ~has_impedance], closed
+        return ends, closed
+
+    def _steered(
+        self, net: Net, fused: Integers, points: Integers, in_service: Mask, slack_bus: Integers
+    ) -> Mask:
+        """Mark the controllable TCSCs, except those that are some buses' only way to a slack."""
+        if "tcsc" not in self.rows:
+            return np.zeros(0, dtype=bool)
+        span, others = self.rows["tcsc"], in_service.copy()
+        controllable = net.tcsc["controllable"].to_numpy(bool) & in_service[span]
+        others[span] &= ~controllable
+        island = components(fused.max() + 1, fused[points[others]])[fused]
+        return controllable & np.isin(island[points[span]], island[slack_bus]).all(axis=1)
 
     def terminals(self, table: str, position: Integers, side: Integers | int) -> Integers:
         """Number the terminals of elements, given by position and by place in ``SIDES[table]``."""
@@ -134,7 +155,7 @@ class Network:
     def _open_terminals(self, net: Net) -> Mask:
         is_open = np.zeros(len(self.terminal_bus), dtype=bool)
         opened, kind = ~net.switch["closed"].to_numpy(bool), net.switch["et"].to_numpy()
-        for code, table in _SWITCHED.items():
+        for code, table in SWITCHED.items():
             rows = opened & (kind == code)
             if not rows.any():
                 continue
@@ -151,10 +172,9 @@ class Network:
     def _slacks(self, net: Net) -> tuple[Integers, Floats]:
         grids = net.ext_grid["in_service"].to_numpy(bool)
         gens = net.gen["in_service"].to_numpy(bool) & net.gen["slack"].to_numpy(bool)
-        bus = np.concatenate(
-            [bus_positions(net, "ext_grid", "bus", grids), bus_positions(net, "gen", "bus", gens)]
-        )
-        angle = np.append(net.ext_grid["va_degree"].to_numpy(float)[grids], np.zeros(gens.sum()))
+        others = np.append(bus_positions(net, "gen", "bus", gens), grid_forming_buses(net))
+        bus = np.append(bus_positions(net, "ext_grid", "bus", grids), others)
+        angle = np.append(net.ext_grid["va_degree"].to_numpy(float)[grids], np.zeros(len(others)))
         live = self.bus_in_service[bus]
         if not live.any():
             raise EstimationError(
@@ -192,6 +212,13 @@ class Network:
         terminal = np.flatnonzero(np.repeat(self.active, 2))
         entries = (np.ones(len(terminal)), (self.ends.ravel()[terminal], terminal))
         return sparse.csr_array(entries, shape=(self.n_nodes, self.ends.size))
+
+    @cached_property
+    def bus_incidence(self) -> sparse.csr_array:
+        """The same for buses, which tells apart those that are fused."""
+        at_bus = np.repeat(self.active, 2) & ~self.open & (self.terminal_bus >= 0)
+        entries = (np.ones(at_bus.sum()), (self.terminal_bus[at_bus], np.flatnonzero(at_bus)))
+        return sparse.csr_array(entries, shape=(len(self.bus_node), self.ends.size))
 
     @cached_property
     def idle_angle(self) -> Floats:
@@ -277,14 +304,7 @@ class Network:
         return self.bus_labels[np.append(nodes, False)[self.bus_node]].tolist()
 
 
-def _refuse_unsupported(net: Net) -> None:
-    for table in _UNSUPPORTED:
-        if table in net and len(net[table]) and net[table]["in_service"].any():
-            where = listing("row", net[table].index[net[table]["in_service"].to_numpy(bool)])
-            raise EstimationError(
-                f"A {table} cannot be modelled, but is in service in {where} of net.{table}. Take "
-                "it out of service; an sgen or an impedance can stand in for its operating point."
-            )
+def _check_tables(net: Net) -> None:
     for table in ("bus", *SIDES):
         if not net[table].index.is_unique:
             repeated = net[table].index[net[table].index.duplicated()].unique()

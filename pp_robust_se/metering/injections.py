@@ -15,7 +15,9 @@ from scipy import sparse
 
 from pp_robust_se.errors import EstimationError, check_choice, listing
 from pp_robust_se.grid.branches import Net, bus_positions
+from pp_robust_se.grid.facts import SHUNT_DEVICES
 from pp_robust_se.grid.network import Network, sum_by
+from pp_robust_se.metering.couplers import coupler_cuts
 from pp_robust_se.metering.meters import TABLES, Meters, P, Q
 from pp_robust_se.numerics.kernel import Complexes, Integers, Mask
 
@@ -34,8 +36,13 @@ _ELEMENTS = {
     "asymmetric_load": (1, [f"p_{x}_mw" for x in "abc"], [f"q_{x}_mvar" for x in "abc"]),
     "asymmetric_sgen": (-1, [f"p_{x}_mw" for x in "abc"], [f"q_{x}_mvar" for x in "abc"]),
 }
-# The kinds of part, in the order in which they are chosen to be a node's last.
-REGULATING, UNMETERED, METERED, EMPTY, DC_TERMINAL = range(5)
+_ELEMENTS |= {table: (1, [], []) for table in SHUNT_DEVICES}
+# Links send an unknown power from one bus to another. The column sets what enters the given side.
+_LINKS = {"dcline": ("p_mw", 0), "tcsc": ("set_p_to_mw", 1)}
+# The kinds of part, in the order in which they are chosen to be a node's last. The ends of links
+# count as DC terminals. A loop's power circulates through couplers, and is nobody's injection.
+REGULATING, UNMETERED, METERED, EMPTY, DC_TERMINAL, LOOP = range(6)
+_USUAL_KIND = dict.fromkeys(("gen", "ext_grid", *SHUNT_DEVICES), REGULATING)
 
 
 class _Elements(NamedTuple):
@@ -44,6 +51,7 @@ class _Elements(NamedTuple):
     bus: Integers
     nominal: Complexes
     kind: Integers
+    on_dc_line: Mask
     of_row: Integers  # for each row of net.measurement, its element, or -1
 
 
@@ -53,8 +61,9 @@ class Injections:
     Attributes
     ----------
     bus, kind, nominal : (parts,)
-        A part is a metered element, a DC line's terminal, all other elements of a bus, or a bus
-        with no element. Power is positive for load.
+        A part is a metered element, a link's end, all other elements of a bus, a bus with no
+        element, or a loop of couplers. Power is positive for load.
+    on_dc_line : (parts,)
     free : (extra variables,)
         The parts that are variables.
     value : sparse (parts, nodes + extra variables)
@@ -63,6 +72,8 @@ class Injections:
         What a bus reading covers. As in ``res_bus``, that is all but the DC terminals.
     of_row : (rows,)
         The part that an element's meter reads, or -1.
+    behind, through : sparse (rows, buses) and (rows, parts)
+        The signs with which their power passes a coupler's meter.
     zero : (nodes,)
         Held at exactly zero.
     """
@@ -94,27 +105,33 @@ class Injections:
         node, first_bus = np.unique(network.bus_node, return_index=True)
         empty[first_bus[(node >= 0) & ~(has_part | self.zero)[node]]] = True
 
+        self.behind, loops, loop_bus = coupler_cuts(network, meters)
         self.bus = np.append(bus, np.flatnonzero(empty))
-        self.kind = np.append(kind, np.full(empty.sum(), EMPTY))
+        self.through = sparse.hstack([self.behind[:, self.bus], loops], format="csr")
+        self.bus = np.append(self.bus, loop_bus)
+        self.kind = np.append(kind, np.repeat([EMPTY, LOOP], [empty.sum(), len(loop_bus)]))
         self.nominal = sum_by(part, elements.nominal[kept], len(self.bus))
+        self.on_dc_line = _marked(part[elements.on_dc_line[kept]], len(self.bus))
         self._substitute()
 
     def _substitute(self) -> None:
         n_parts, n_nodes = len(self.bus), self._network.n_nodes
         node = self._network.bus_node[self.bus]
         order = np.lexsort((self.kind, node))
+        order = order[self.kind[order] != LOOP]
         last = order[np.unique(node[order], return_index=True)[1]]
         last_of = np.zeros(n_nodes, dtype=np.int64)
         last_of[node[last]] = last
         self.free = np.flatnonzero(~_marked(last, n_parts))
         extra = n_nodes + np.arange(len(self.free))
-        rows = np.concatenate([last, self.free, last_of[node[self.free]]])
-        signs = np.repeat([1.0, -1.0], [n_parts, len(extra)])
+        drawn = self.kind[self.free] != LOOP
+        rows = np.concatenate([last, self.free, last_of[node[self.free[drawn]]]])
+        signs = np.repeat([1.0, -1.0], [n_parts, drawn.sum()])
         self.value = sparse.csr_array(
-            (signs, (rows, np.concatenate([node[last], extra, extra]))),
+            (signs, (rows, np.concatenate([node[last], extra, extra[drawn]]))),
             shape=(n_parts, n_nodes + len(extra)),
         )
-        covered = np.flatnonzero(self.kind != DC_TERMINAL)
+        covered = np.flatnonzero(self.kind < DC_TERMINAL)
         self.at_bus = sparse.csr_array(
             (np.ones(len(covered)), (self.bus[covered], covered)),
             shape=(len(self._network.bus_node), n_parts),
@@ -129,7 +146,7 @@ class Injections:
             check_choice("zero_injection", choice, ("aux_bus", "no_inj_bus", "zero_pwr_bus"))
             if choice == "aux_bus":
                 return np.zeros(n_buses, dtype=bool)
-            received = ~np.isnan(meters.values)
+            received = ~np.isnan(meters.values) & meters.live
             busy = (elements.nominal != 0) | np.isin(elements.kind, (REGULATING, DC_TERMINAL))
             busy |= _marked(elements.of_row[received], len(busy)) | (choice == "no_inj_bus")
             buses = np.append(elements.bus[busy], meters.bus[self._bus_rows & received])
@@ -158,14 +175,17 @@ class Injections:
         bus_read = self._bus_read(read)
         for component in range(2) if len(self.free) else ():
             rows = read & (meters.quantity == P + component)
-            unknown = ~_marked(self.of_row[rows], len(self.bus))
+            unknown = ~_marked(self.of_row[rows], len(self.bus)) & (self.kind != LOOP)
             unknown[self.free[held[:, component]]] = False
             is_dc = self.kind == DC_TERMINAL
             gap_at_bus = _marked(self.bus[unknown & ~is_dc], len(network.bus_node))
             uncovered = self.bus[unknown & (is_dc | ~bus_read[self.bus, component])]
             gap = _marked(network.bus_node[uncovered], network.n_nodes)[meters.node]
+            # A coupler's meter may fill the gap.
+            rows &= ~_marked(meters.node[rows & meters.on_coupler], network.n_nodes)[meters.node]
             partial |= rows & self._bus_rows & gap & _marked(self.bus, len(gap_at_bus))[meters.bus]
-            partial |= rows & (self.of_row >= 0) & (gap | gap_at_bus[meters.bus])
+            gap |= gap_at_bus[meters.bus] & ~np.append(is_dc, False)[self.of_row]
+            partial |= rows & (self.of_row >= 0) & gap
         return partial
 
 
@@ -191,8 +211,9 @@ def _marked(positions: Integers, size: int) -> Mask:
 def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
     found = []
     of_row, count = np.full(len(meters), -1), 0
-    sources = [(table, "bus") for table in _ELEMENTS]
-    for table, column in [*sources, ("dcline", "from_bus"), ("dcline", "to_bus")]:
+    sources = [(table, 0, "bus") for table in _ELEMENTS]
+    sources += [(table, *end) for table in _LINKS for end in enumerate(("from_bus", "to_bus"))]
+    for table, side, column in sources:
         rows = net.get(table)
         if rows is None or not len(rows):
             continue
@@ -205,13 +226,17 @@ def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
                 nominal += unit * np.nan_to_num(rows[name].to_numpy(float))
         if "scaling" in rows:
             nominal *= np.nan_to_num(rows["scaling"].to_numpy(float))
-        usual = {"gen": REGULATING, "ext_grid": REGULATING, "dcline": DC_TERMINAL}
-        kind = np.full(len(rows), usual.get(table, UNMETERED))
-        if table in TABLES:
-            on_table = (meters.table == TABLES.index(table)) & meters.live
-            kind[meters.position[on_table]] = METERED
-            of_row[on_table] = count + np.cumsum(on)[meters.position[on_table]] - 1
-        found.append((bus[on], nominal[on], kind[on]))
+        kind = np.full(len(rows), _USUAL_KIND.get(table, UNMETERED))
+        on_table = (meters.table == TABLES.index(table)) & meters.live
+        kind[meters.position[on_table]] = METERED
+        if table in _LINKS:
+            name, entering = _LINKS[table]
+            nominal += np.nan_to_num(rows[name].to_numpy(float)) * (1 if side == entering else -1)
+            kind[:] = DC_TERMINAL
+            on &= network.steered if table == "tcsc" else True
+            on_table &= (meters.side == side) & (meters.terminal < 0)
+        of_row[on_table] = count + np.cumsum(on)[meters.position[on_table]] - 1
+        found.append((bus[on], nominal[on], kind[on], np.full(on.sum(), table == "dcline")))
         count += on.sum()
-    bus, nominal, kind = map(np.concatenate, zip(*found, strict=True))
-    return _Elements(bus, nominal, kind, of_row)
+    bus, nominal, kind, on_dc_line = map(np.concatenate, zip(*found, strict=True))
+    return _Elements(bus, nominal, kind, on_dc_line, of_row)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pp_robust_se.errors import EstimationError
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.grid.network import SIDES, Network
+from pp_robust_se.grid.network import Network
 from pp_robust_se.metering.meter_model import MeterModel, Setting
-from pp_robust_se.metering.meters import TABLES, I, Meters, P, Q, V
+from pp_robust_se.metering.meters import ENDS, TABLES, I, Meters, P, Q, V
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 
 RATIO, PHASE = range(2)  # an instrument's two errors; only a CT has the second
@@ -38,13 +38,7 @@ class Instruments:
         quantity, table = meters.quantity, net.measurement
         fed = ~_independent(table, meters) & (meters.bus >= 0)
         is_power = (quantity == P) | (quantity == Q)
-        side = np.zeros(len(meters), dtype=np.int64)
-        for name, sides in SIDES.items():
-            rows = np.flatnonzero(meters.table == TABLES.index(name))
-            for number in range(1, len(sides)):
-                terminal = network.terminals(name, meters.position[rows], number)
-                side[rows[terminal == meters.terminal[rows]]] = number
-        terminal = (meters.table << 36) + 4 * meters.position + side
+        terminal = (meters.table << 36) + 4 * meters.position + meters.side
 
         vt_rows = np.flatnonzero(fed & (is_power | (quantity == V)))
         ct_rows = np.flatnonzero(fed & (is_power | (quantity == I)))
@@ -62,8 +56,8 @@ class Instruments:
         for number in np.flatnonzero(np.bincount(code)).tolist():
             name, here = TABLES[number], code == number
             element[here] = net[name].index.to_numpy()[position[here]]
-            if name in SIDES:
-                side_name[here] = np.array(SIDES[name], dtype=object)[side[first[here]]]
+            if name in ENDS:
+                side_name[here] = np.array(ENDS[name], dtype=object)[meters.side[first[here]]]
         columns = {
             "kind": np.array(["ct", "vt"], dtype=object)[self.is_vt.astype(int)],
             "bus": network.bus_labels.to_numpy()[meters.bus[first]],
@@ -123,7 +117,7 @@ class Instruments:
         for kind, bus, table, element, _, name in self.places.iloc[numbers].to_numpy():
             place = f"at bus {bus}"
             if table != "bus":
-                place = f"of {table} {element}" + f" {place}" * (table in SIDES)
+                place = f"of {table} {element}" + f" {place}" * (table in ENDS)
             words.append(f"the {kind.upper()} {repr(name) if name else place}")
         return words
 
@@ -148,8 +142,8 @@ def _exists(net: Net, kind: str, key: Any) -> bool:
         return key in net.bus.index
     if kind == "vt" or not isinstance(key, tuple) or len(key) < 2 or key[0] not in TABLES:
         return False
-    sides = [(side,) for side in SIDES[key[0]]] if key[0] in SIDES else [()]
-    return key[1] in net[key[0]].index and key[2:] in sides
+    sides = [(side,) for side in ENDS[key[0]]] if key[0] in ENDS else [()]
+    return key[0] in net and key[1] in net[key[0]].index and key[2:] in sides
 
 
 def _independent(table: pd.DataFrame, meters: Meters) -> Mask:

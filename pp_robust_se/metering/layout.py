@@ -11,10 +11,10 @@ from pp_robust_se.errors import EstimationError, listing
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.network import Network, sum_by
 from pp_robust_se.metering.injections import Injections, ZeroInjection
-from pp_robust_se.metering.meters import ELEMENT_SIGNS, TABLES, Meters
+from pp_robust_se.metering.meters import ELEMENT_SIGNS, TABLES, I, Meters
 from pp_robust_se.metering.stiff import parent_array, stiff_parents
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, as_indices
-from pp_robust_se.numerics.model import POWER, AcModel, LinearModel, Offsets, Rows, Sites
+from pp_robust_se.numerics.model import POWER, VOLTAGE, AcModel, LinearModel, Offsets, Rows, Sites
 from pp_robust_se.numerics.sparse.gain import Constraints, gather
 
 _Terms = tuple[Integers, Integers, Floats | float]  # sites, columns and values
@@ -55,11 +55,14 @@ class Layout:
         self.includes_shunts = bus_power_includes_shunts
         self.n_variables = network.n_nodes + len(self.injections.free)
 
+        self._sort_out_ammeters()
         live = np.flatnonzero(meters.live)
         kind = meters.quantity[live] // 2
-        at_element = (kind == POWER) & (meters.terminal[live] < 0)
+        at_element = (kind != VOLTAGE) & (meters.terminal[live] < 0)
         place = np.where(meters.terminal >= 0, meters.terminal, meters.node)[live]
-        place[at_element] = (meters.position + ((meters.table + 1) << 32))[live[at_element]]
+        place[at_element] = (2 * meters.position + meters.side + ((meters.table + 1) << 32))[
+            live[at_element]
+        ]
         _, first, site = np.unique((kind << 40) + place, return_index=True, return_inverse=True)
         slot = np.zeros(len(meters), dtype=np.int64)
         slot[live] = 2 * site + meters.quantity[live] % 2
@@ -76,6 +79,18 @@ class Layout:
             len(first) + np.arange(len(held)), np.where(np.isin(held, special), -1, held)
         )
 
+    def _sort_out_ammeters(self) -> None:
+        """Keep the ammeters on elements and couplers whose current is a sum of branch currents."""
+        meters = self.meters
+        off_branch = meters.live & (meters.quantity == I) & (meters.terminal < 0)
+        if off_branch.any():
+            rows = np.flatnonzero(off_branch)
+            self.n_sites = len(rows)
+            self._compose(rows, rows[:0])
+            off_branch[rows] = np.diff(self.extras.indptr) > 0
+            off_branch[rows] |= np.diff(self.terminals.indptr) == 0
+            meters.put_aside(off_branch, "this current does not follow from the branch currents")
+
     def _compose(self, row: Integers, held: Integers) -> None:
         """Fill `terminals`, `extras` and `admittance`, from one `row` of each metered site."""
         network, meters, injections = self.network, self.meters, self.injections
@@ -89,6 +104,7 @@ class Layout:
             len(injections.bus),
             (on_bus[owner], injections.at_bus.indices[entry], 1.0),
             (on_part, injections.of_row[row[on_part]], sign),
+            _triplets(injections.through[row]),
         )
         site, variable, value = _triplets(parts @ injections.value)
         is_extra = variable >= network.n_nodes
@@ -107,6 +123,9 @@ class Layout:
             (site[owner], network.incidence.indices[entry], -drawn[owner]),
         ]
         self.admittance = sum_by(site, -drawn * network.node_shunt[node], self.n_sites)
+        if injections.behind.nnz:
+            terms.append(_triplets(injections.behind[row] @ network.bus_incidence))
+            self.admittance[: len(row)] += injections.behind[row] @ network.bus_shunt
         for name, shunts in network.shunt_elements.items():
             metered = np.flatnonzero(table == TABLES.index(name))
             self.admittance[metered] += shunts.admittance[position[metered]]

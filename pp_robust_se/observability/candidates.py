@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pp_robust_se.grid.network import SIDES
 from pp_robust_se.metering.injections import DC_TERMINAL
-from pp_robust_se.metering.meters import QUANTITIES, TABLES, VA
+from pp_robust_se.metering.meters import ENDS, QUANTITIES, TABLES, VA
 from pp_robust_se.numerics.kernel import Integers
 from pp_robust_se.observability.equations import Equations
 from pp_robust_se.observability.plan import ANGLE
@@ -49,7 +49,7 @@ class Candidates:
         at_bus = (network.terminal_bus[terminal] >= 0) & ~network.open[terminal]
         self._terminal = terminal = terminal[network.active[terminal // 2] & at_bus]
         part_node = network.bus_node[parts.bus]
-        self._fed = fed = np.setdiff1d(part_node, part_node[parts.kind == DC_TERMINAL])
+        self._fed = fed = np.setdiff1d(part_node, part_node[parts.kind >= DC_TERMINAL])
         node = np.unique(network.bus_node[network.bus_node >= 0])
         self._node = node = node[np.argsort(~np.isin(node, network.slack_node), kind="stable")]
 
@@ -98,7 +98,9 @@ class Candidates:
         if "std_dev" in self._table:
             std_dev = pd.to_numeric(self._table["std_dev"], errors="coerce").to_numpy(float)
             for code, kind in enumerate(QUANTITIES):
-                known = std_dev[(self._layout.meters.quantity == code) & (std_dev > 0)]
+                known = std_dev[
+                    (self._layout.meters.quantity == code) & (std_dev > 0) & (std_dev < np.inf)
+                ]
                 usual[kind] = float(np.median(known)) if len(known) else usual[kind]
         rows["value"], rows["std_dev"] = np.nan, rows["measurement_type"].map(usual)
         return rows[COLUMNS].astype({"element": np.int64, "value": float, "std_dev": float})
@@ -111,7 +113,8 @@ class Candidates:
             kind, table = QUANTITIES[meters.quantity[row]], TABLES[meters.table[row]]
             if table in SIDES:
                 return [(kind, *self._branch_end(meters.terminal[row]))]
-            return [(kind, table, int(float(self._table["element"].iloc[row])), None)]
+            side = ENDS[table][meters.side[row]] if table in ENDS else None
+            return [(kind, table, int(float(self._table["element"].iloc[row])), side)]
         site, problem = divmod(origin, 2)
         power = "p" if problem == ANGLE else "q"
         if site < len(self._terminal):

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pp_robust_se.errors import listing
-from pp_robust_se.metering.injections import DC_TERMINAL
 from pp_robust_se.metering.meters import IA, VA
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.observability.plan import ANGLE, MAGNITUDE, Plan
@@ -136,7 +135,8 @@ def _assume_dc_lines_in_bus_rows(plan: Plan, coverage: Coverage) -> None:
     """Take bus readings at DC terminals for the whole injection, if nothing else will do."""
     layout = plan.layout
     injections, before = layout.injections, coverage.held.copy()
-    terminals = np.flatnonzero(injections.kind[injections.free] == DC_TERMINAL)
+    unread = ~np.isin(injections.free, injections.of_row[coverage.rows])
+    terminals = np.flatnonzero(injections.on_dc_line[injections.free] & unread)
     if not len(terminals) or layout.includes_shunts:
         return
     coverage.held[layout.network.n_nodes + terminals] |= ~coverage.seen.all(axis=0)

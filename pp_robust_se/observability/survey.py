@@ -40,9 +40,12 @@ class Survey:
             check_choice("model", model, ("ac", "dc"))
         self.table = net.measurement
         rows = _counted(self.table)
+        if "std_dev" in self.table:
+            rows &= (self.table["std_dev"] != np.inf).to_numpy(bool, na_value=True)
         if not rows.all():  # a missing reading does not keep its bus from being a zero injection
             values = np.where(rows, 1.0, np.nan)
-            net = with_table(net, net.measurement.assign(value=values, std_dev=1.0))
+            std_dev = np.where(self.table["measurement_type"].isna(), np.nan, 1.0)
+            net = with_table(net, self.table.assign(value=values, std_dev=std_dev))
         self.layout = Layout(net, zero_injection, positions_only=bool(rows.all()), network=network)
         meters = self.layout.meters
         rows &= meters.live & ~meters.at_open_end

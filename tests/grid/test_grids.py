@@ -174,9 +174,7 @@ def test_a_single_bus_can_be_estimated():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda net: pp.create_svc(net, 2, 1, -10, 1.0, 140), "svc .* row 0 of net.svc"),
-        (lambda net: pp.create_tcsc(net, 1, 2, 1, -10, 5, 140), "tcsc .* row 0 of net.tcsc"),
-        (lambda net: pp.create_ssc(net, 2, 0, 5), "ssc .* row 0 of net.ssc"),
+        (lambda net: pp.create_tcsc(net, 1, 2, 0, -10, 5, 140), "row 0 of net.tcsc"),
         (lambda net: net.ext_grid.drop(0, inplace=True), "no slack"),
         (lambda net: h.wire(net, 0, 2, np.nan), "row 6 of net.line"),
         (lambda net: net.bus.drop(2, inplace=True), "not a bus of net.bus in row 2 of net.line"),
