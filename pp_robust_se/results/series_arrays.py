@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ NOT_REACHED = "interrupted before this instant"
 class SeriesArrays:
     """Plain arrays with one row per instant, as workers send them back."""
 
+    FINDINGS: ClassVar[tuple[str, ...]] = ("bad", "suspect", "fault")
+
     vm_pu: Floats
     va_degree: Floats
     state: Floats  # (instants, variables, 2), as in a fit; NaN where an instant failed
@@ -26,6 +28,7 @@ class SeriesArrays:
     cause: NDArray[Any]
     bad: NDArray[Any]  # of arrays of row positions, or None
     suspect: NDArray[Any]
+    fault: NDArray[Any]  # of arrays with the kind of each bad row, or None
     doubts: list[str] = field(default_factory=list)
 
     @classmethod
@@ -39,6 +42,7 @@ class SeriesArrays:
             np.zeros(n_instants, dtype=np.int64),
             np.full(n_instants, np.nan),
             np.full(n_instants, NOT_REACHED, dtype=object),
+            np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
         )

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pp_robust_se.faults.lasting.meter_table import MeterTable
+from pp_robust_se.faults.lasting.sample import Sample
+from pp_robust_se.faults.lasting.tally import Tally
+from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.results.series_arrays import SeriesArrays
 
 
@@ -30,11 +34,13 @@ class SeriesResult:
         self,
         outcomes: SeriesArrays,
         index: pd.Index,
-        buses: pd.Index,
-        rows: pd.Index,
+        problem: Problem,
+        sample: Sample,
         interrupted: bool,
     ) -> None:
-        self._outcomes, self._rows, self.interrupted = outcomes, rows, interrupted
+        self._outcomes, self._problem, self._sample = outcomes, problem, sample
+        self._rows, self.interrupted = problem.meters.labels[: len(sample.received)], interrupted
+        buses = problem.network.bus_labels
         self.vm_pu = pd.DataFrame(outcomes.vm_pu, index=index, columns=buses, copy=False)
         self.va_degree = pd.DataFrame(outcomes.va_degree, index=index, columns=buses, copy=False)
         names = ("converged", "iterations", "objective", "cause")
@@ -58,6 +64,22 @@ class SeriesResult:
         """One column per row of ``net.measurement``: True where its status was "suspect"."""
         return self._marks(self._outcomes.suspect)
 
+    @property
+    def meters(self) -> pd.DataFrame:
+        """One row per row of ``net.measurement``: what the series as a whole says of that meter.
+
+        It is worked out on first use. The columns are ``availability``, ``rejected`` (the share of
+        its readings), ``status``, ``fault``, ``since`` and ``until``, the ``factor`` or ``offset``
+        that would mend its readings, the ``std_dev`` observed, ``critical`` and ``reason``.
+        """
+        return self._meter_table.table
+
+    @cached_property
+    def _meter_table(self) -> MeterTable:
+        tally, outcomes = Tally(len(self._rows)), self._outcomes
+        tally.add(outcomes.bad, outcomes.suspect, outcomes.fault)
+        return MeterTable(self._problem, self._sample, tally, self.instants.index)
+
     def _marks(self, positions: NDArray[Any]) -> pd.DataFrame:
         marks = np.zeros((len(positions), len(self._rows)), dtype=bool)
         for instant, rows in enumerate(positions):
@@ -73,4 +95,5 @@ def joined(parts: list[SeriesResult], interrupted: bool) -> SeriesResult:
     arrays: list[Any] = [np.concatenate(column) for column in columns]
     outcomes = SeriesArrays(*arrays)
     index = first.instants.index.append([part.instants.index for part in parts[1:]])
-    return SeriesResult(outcomes, index, first.vm_pu.columns, first._rows, interrupted)
+    sample = reduce(Sample.followed_by, (part._sample for part in parts))
+    return SeriesResult(outcomes, index, first._problem, sample, interrupted)

@@ -80,6 +80,8 @@ def store(result: Result, instant: int, outcomes: SeriesArrays) -> None:
     outcomes.objective[instant] = result.objective
     for marks, rows in zip((outcomes.bad, outcomes.suspect), result._marked(), strict=True):
         marks[instant] = rows if len(rows) else None
+    if (bad := outcomes.bad[instant]) is not None:
+        outcomes.fault[instant] = np.full(len(bad), "gross", dtype=object)
     outcomes.converged[instant] = result.converged
     failure = f"no convergence in {result.iterations} iterations"
     outcomes.cause[instant] = "" if result.converged else failure

@@ -14,6 +14,7 @@ from pp_robust_se.errors import EstimationError, MeasurementError, listing, warn
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.results.series_result import SeriesResult
+from pp_robust_se.series.chunk import concluded
 from pp_robust_se.series.parallel import run_in_parallel
 from pp_robust_se.series.span import blank, run_span
 
@@ -29,7 +30,7 @@ def stream(
     if not isinstance(n_jobs, int | np.integer) or (n_jobs < 1 and n_jobs != -1):
         raise EstimationError(f"n_jobs must be a count, or -1 for all cores, but is {n_jobs!r}.")
     n_jobs = (os.cpu_count() or 1) if n_jobs == -1 else int(n_jobs)
-    buses, rows = pipeline.problem.network.bus_labels, pipeline.problem.meters.labels
+    rows = pipeline.problem.meters.labels
     total = sum(map(len, chunks)) if isinstance(chunks, list) else None
     told: set[str] = set()
     with tqdm(total=total, unit="frame", disable=not progress) as bar:
@@ -48,7 +49,7 @@ def stream(
                 if doubt not in told and len(told) < 100:
                     told.add(doubt)
                     warn(doubt)
-            yield SeriesResult(outcomes, frames.index, buses, rows, interrupted)
+            yield concluded(pipeline, frames, values, outcomes, interrupted)
             if interrupted:
                 return
 

@@ -1,0 +1,147 @@
+"""Each reading of a sample against what the other readings of its frame say."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from pp_robust_se.errors import EstimationError
+from pp_robust_se.faults.lasting.sample import Frames
+from pp_robust_se.faults.residuals import Examination, examine, rough_stopping
+from pp_robust_se.fitting.problem import Frame, Problem
+from pp_robust_se.numerics.kernel import Floats, Mask
+
+# Readings that are plainly off stay out of a frame's fit. Doubtful ones go back in: which of them
+# is at fault is for the whole series to say.
+_FAR, _BACK, _OUT = 6.0, 5.0, 7.0
+_ATTEMPTS = 4
+_UNCHECKED = 1e-3  # precision
+
+
+class Refits:
+    """Least-squares fits of sampled frames, without the readings that are set aside.
+
+    Arrays are (frames, rows), in units of each row's std_dev.
+
+    Attributes
+    ----------
+    reading, estimate
+    error
+        The reading less what the others say.
+    precision
+        1 / the variance of `error` for a sound meter: 1 if the others know its value exactly, and
+        0 if they say nothing of it, or if it was not received.
+    """
+
+    def __init__(self, frames: Frames, std_dev: Floats) -> None:
+        self._frames, self._std_dev = frames, std_dev
+        self.reading = np.clip(frames.values / std_dev, -1e30, 1e30)
+        self.error, self.precision = np.zeros((2, *self.reading.shape))
+        self.estimate = np.full(self.reading.shape, np.nan)
+        self._aside, self._wild = np.zeros((2, *self.reading.shape), dtype=bool)
+        self._copies: dict[int, Problem] = {}
+        self._prepared: dict[int, tuple[Problem, Frame, Floats]] = {}
+        for at in range(len(frames.position)):
+            self._prepare(at)
+        for at in list(self._prepared):
+            self._refit(at)
+
+    def set_aside(self, aside: Mask) -> None:
+        """Fit again, leaving out these readings."""
+        changed, self._aside = (aside != self._aside).any(axis=1), aside
+        for at in list(self._prepared):
+            if changed[at]:
+                self._refit(at)
+
+    def _prepare(self, at: int) -> None:
+        given, width = self._frames.problem[at], len(self._std_dev)
+        if id(given) not in self._copies:  # the estimator may go on with its own
+            self._copies[id(given)] = copy.deepcopy(given, {id(given.layout): given.layout})
+        problem = self._copies[id(given)]
+        values = np.full(len(problem.meters), np.nan)
+        values[:width] = self._frames.values[at]
+        try:
+            frame = problem.frame(values)
+        except EstimationError:  # as when PMUs alone carry the state on from the last scan
+            return
+        state = np.nan_to_num(self._frames.state[at])
+        residual = problem.solver.assess(frame.readings, state).residual
+        size = (abs(residual) * np.sqrt(frame.readings.nominal))[:width]
+        self._wild[at] = size > _FAR * _spread(size)
+        self._prepared[at] = problem, frame, state
+
+    def _refit(self, at: int) -> None:
+        problem, frame, state = self._prepared[at]
+        width, wild, aside = len(self._std_dev), self._wild[at], self._aside[at]
+        self.precision[at] = self.error[at] = 0.0
+        for attempt in range(_ATTEMPTS):
+            weight = frame.readings.nominal.copy()
+            weight[:width][wild | aside] = 0.0
+            fit = problem.fit(frame, weight, state, rough_stopping(problem))
+            if not fit.converged:
+                return
+            exam, state = examine(problem, fit, drift=2e-3), fit.state
+            size = exam.normalized[:width] / _spread(exam.normalized)
+            back, inner = wild & ~aside & (size < _BACK), size * exam.inside[:width]
+            if attempt + 1 == _ATTEMPTS or not (back.any() or inner.max() > _OUT):
+                break
+            wild[back] = False
+            wild[inner.argmax()] |= inner.max() > _OUT
+        self._prepared[at] = problem, frame, state
+        self._store(at, problem, exam)
+
+    def _store(self, at: int, problem: Problem, exam: Examination) -> None:
+        width, inside = len(self._std_dev), exam.inside
+        sensitivity = np.maximum(exam.sensitivity, 1e-12)
+        precision = np.where(inside, sensitivity, 1 / sensitivity)[:width]
+        error = np.where(inside, exam.scaled / sensitivity, exam.scaled)[:width]
+        unit = self._std_dev * problem.meters.scale[:width]
+        root = np.sqrt(exam.fit.readings.nominal[:width]) * unit
+        checked = (root > 0) & (precision > _UNCHECKED)
+        self.precision[at, checked] = (precision * root**2)[checked]
+        self.error[at, checked] = np.clip(error[checked] / root[checked], -1e30, 1e30)
+        residual = np.where(root > 0, exam.fit.residual[:width], np.nan)
+        self.estimate[at] = (exam.fit.readings.value[:width] - residual) / unit
+
+
+class Likeness:
+    """How alike the rows' tests are, when all readings take part but those set aside."""
+
+    def __init__(self, refits: Refits) -> None:
+        self._refits = refits
+        self._at, self._root, self._spread = -1, np.zeros(0), np.zeros(0)
+
+    def of(self, row: int, frames: slice) -> Floats:
+        """Return the size of each row's correlation with one, in one of some frames."""
+        refits, width = self._refits, len(self._refits._std_dev)
+        usable = frames.start + np.flatnonzero(refits.precision[frames, row] > 0)
+        if not len(usable):
+            return np.zeros(width)
+        if self._at not in usable:
+            gaps = refits._frames.gaps[usable]
+            fullest = usable[gaps == gaps.min()]
+            self._linearize(int(fullest[len(fullest) // 2]))
+        problem = refits._prepared[self._at][0]
+        force = np.zeros(len(self._root))
+        force[row] = self._root[row]
+        shared = abs(problem.solver.response(force)) * self._root
+        return np.minimum(shared / (self._spread * self._spread[row]), 1.0)[:width]
+
+    def _linearize(self, at: int) -> None:
+        problem, frame, state = self._refits._prepared[at]
+        weight, aside = frame.readings.nominal.copy(), self._refits._aside[at]
+        weight[: len(aside)][aside] = 0.0
+        fit = problem.solver.assess(frame.readings._replace(weight=weight), state)
+        problem.solver.forget()
+        sensitivity = 1 - weight * problem.solver.row_variance(fit)
+        self._at, self._root = at, np.sqrt(weight)
+        self._spread = np.sqrt(np.where(sensitivity > 1e-6, sensitivity, np.inf))
+
+
+def _spread(sizes: Floats) -> float:
+    """Tell by how much a frame's residuals are larger than the std_dev allow, if at all."""
+    sizes = sizes[sizes > 0]
+    if len(sizes) < 20:
+        return 1.0
+    return max(1.0, float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]))
