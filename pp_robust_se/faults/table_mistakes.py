@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pp_robust_se.errors import listing, warn
+from pp_robust_se.errors import UnobservableError, listing, warn
 from pp_robust_se.faults.first_fit import is_absurd
+from pp_robust_se.faults.screen import is_marker
+from pp_robust_se.faults.tuning import CHANCE
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.pace import Stopping
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
@@ -18,9 +21,7 @@ from pp_robust_se.metering.meters import ELEMENT_SIGNS, TABLES, I, P, Q, V
 from pp_robust_se.numerics.kernel import Floats, Mask
 from pp_robust_se.numerics.model import Readings
 
-_CHANCE = 1e-6  # a fit less likely than this is poor
 _EXPLAINED = 0.9  # the share of the misfit that a correction must remove
-_HOPELESS = 1000.0  # objective per degree of freedom
 _TOO_LARGE = "The readings in {} fit far better divided by 1000. They look like "
 _TRIAL = Stopping(1e-4, 12, rough=True)
 
@@ -30,6 +31,7 @@ class _Mistake(NamedTuple):
     rows: Mask
     corrected: Floats
     weight_factor: float = 1.0
+    diffuse: bool = False  # it need not show in its own rows, but shows in many
 
 
 class TableMistakes:
@@ -37,16 +39,17 @@ class TableMistakes:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._screened = self._explained = False
-        self._examined = 0.0
+        self._screened, self._known, self._examined = False, "", 0.0
 
-    def screen(self, values: Floats) -> None:
-        """Look at the first frame for the mistakes that show without a fit."""
-        if not self._screened:
-            self._screened = True
-            for message in filter(None, (self._kilovolts(values), self._snapshots(values))):
-                self._explained = True
-                warn(message)
+    def screen(self, values: Floats) -> str:
+        """Warn of the mistakes that show in the first frame without a fit, and return the last."""
+        if self._screened:
+            return ""
+        self._screened = True
+        for message in filter(None, (self._kilovolts(values), self._snapshots(values))):
+            self._known = message
+            warn(message)
+        return self._known
 
     def _where(self, rows: Mask) -> str:
         return f"{listing('row', self._problem.meters.labels[rows], most=5)} of net.measurement"
@@ -81,17 +84,20 @@ class TableMistakes:
             "steps, or use Estimator.run_series."
         )
 
-    def review(self, solution: Solution) -> None:
-        """If the fit is poor, try each known correction, and name the one that mends it."""
+    def likely(self, values: Floats, solution: Solution) -> str:
+        """If something is amiss, try each known correction, and name the one that mends it."""
         badness = self._badness(solution)
-        if self._explained or badness <= 10 * self._examined:
-            return
-        self._examined = badness
-        message = self._likely_cause(solution) or self._hopeless(solution)
+        if self._known or badness <= 10 * self._examined:
+            return ""
+        self._examined, frame = badness, solution.frame
+        if solution.screened is not None or solution.rescaled:  # take the table as it was given
+            junk = (is_marker(values) & ~frame.coverage.rows) | (abs(values) > 1e12)
+            with suppress(UnobservableError):
+                frame = self._problem.frame(np.where(junk, np.nan, values))
+        with np.errstate(all="ignore"):
+            self._known = self._likely_cause(frame, solution, badness) or ""
         self._problem.solver.forget()
-        if message:
-            self._explained = True
-            warn(message)
+        return self._known
 
     def _is_absurd(self, frame: Frame, fit: Fit, limit: float = 0.4) -> bool:
         seen = frame.coverage.seen[:, 1]
@@ -108,21 +114,21 @@ class TableMistakes:
         if (
             freedom > 0
             and fit.objective > freedom
-            and special.chdtrc(freedom, fit.objective) < _CHANCE
+            and special.chdtrc(freedom, fit.objective) < CHANCE
         ):
             badness += (fit.objective - freedom) / 16
         if "res_instrument_est" in solution.tables:  # an instrument may have taken the blame
             badness += np.count_nonzero(solution.tables["res_instrument_est"]["status"] == "bad")
         for rows in (solution.bad, solution.suspect):
             badness += 0 if rows is None else np.count_nonzero(rows)
-        return badness
+        return badness + len(solution.frame.received) * solution.rescaled
 
-    def _likely_cause(self, solution: Solution) -> str | None:
-        frame, fit = solution.frame, solution.fit
-        readings = frame.readings
+    def _likely_cause(self, frame: Frame, solution: Solution, badness: float) -> str | None:
+        fit, readings = solution.fit, frame.readings
         n_rows = int(np.count_nonzero(readings.weight))
         freedom = n_rows - 2 * self._problem.network.n_nodes
-        mistakes = list(self._mistakes(frame, fit))
+        widespread = badness > 0.05 * n_rows
+        mistakes = [one for one in self._mistakes(frame, fit) if widespread or not one.diffuse]
         # Where there are readings to spare, a mistake shows in its own rows.
         if (
             fit.converged
@@ -131,7 +137,9 @@ class TableMistakes:
         ):
             misfit = self._misfit(readings, fit)
             absurd = self._is_absurd(frame, fit)
-            mistakes = [one for one in mistakes if absurd or np.median(misfit[one.rows]) > 2]
+            mistakes = [
+                one for one in mistakes if absurd or one.diffuse or np.median(misfit[one.rows]) > 2
+            ]
         if not mistakes:
             return None
 
@@ -154,13 +162,11 @@ class TableMistakes:
         return best and best.message.format(self._where(best.rows))
 
     def _misfit(self, readings: Readings, fit: Fit) -> Floats:
-        residual = self._problem.solver.assess(readings, fit.state).residual
+        residual = self._problem.assess(readings, fit.state).residual
         return abs(residual) * np.sqrt(readings.nominal)
 
     def _trial(self, frame: Frame, readings: Readings) -> Fit:
-        with np.errstate(all="ignore"):
-            start = self._problem.cold_start(frame, readings)
-            return self._problem.solver.fit(readings, start, _TRIAL)
+        return self._problem.solver.fit(readings, self._problem.cold_start(frame, readings), _TRIAL)
 
     def _excess(self, frame: Frame, fit: Fit, freedom: int) -> float:
         excess = max(np.nan_to_num(fit.objective, nan=np.inf) - max(freedom, 0), 0.0)
@@ -178,7 +184,7 @@ class TableMistakes:
 
     def _candidates(self, frame: Frame, fit: Fit) -> Iterator[_Mistake]:
         layout, meters, value = self._problem.layout, self._problem.meters, frame.readings.value
-        power = (meters.quantity == P) | (meters.quantity == Q)
+        power = ((meters.quantity == P) | (meters.quantity == Q)) & ~meters.is_forecast
         at_bus = power & (meters.table == 0)
         sign = (
             "The readings fit far better with the opposite sign in {}. They seem to count "
@@ -196,6 +202,25 @@ class TableMistakes:
             np.isin(meters.table, sources),
             -value,
         )
+
+        far = power & (meters.terminal >= 0) & (meters.side > 0)
+        for rows in (far, far & (meters.quantity == P)):
+            yield _Mistake(
+                "The readings fit far better with the opposite sign in {}. They seem to count the "
+                "power that arrives as positive, but every flow is positive into the branch.",
+                rows,
+                -value,
+                diffuse=True,
+            )
+        for base in sorted({100.0, self._problem.sn_mva} - {1.0}):
+            per_unit = (
+                f"The readings in {{}} fit far better multiplied by {base:g}. They look like per "
+                f"unit (pu) of {base:g} MVA, but must be in MW and Mvar."
+            )
+            for weight_factor in (
+                (base**-2, 1.0) if np.max(abs(value[power]), initial=0) < 200 else ()
+            ):
+                yield _Mistake(per_unit, power, value * base, weight_factor, diffuse=True)
 
         kilo = _TOO_LARGE + "kW and kvar, but must be in MW and Mvar."
         on_branch = meters.terminal >= 0
@@ -222,21 +247,3 @@ class TableMistakes:
             )
         corrected = value + (shunt if layout.includes_shunts else -shunt)
         yield _Mistake("The bus readings in {} seem to " + advice, at_bus, corrected)
-
-    def _hopeless(self, solution: Solution) -> str | None:
-        fit, freedom = solution.fit, max(solution.freedom or 0, 1)
-        if not fit.converged:
-            return None
-        rejected = 0 if solution.bad is None else np.count_nonzero(solution.bad)
-        if fit.objective > _HOPELESS * freedom:
-            finding = f"the objective is {fit.objective:.3g}, where about {freedom} is expected"
-        elif rejected > max(5, 0.3 * np.count_nonzero(solution.frame.coverage.rows)):
-            finding = f"{rejected} rows were rejected"
-        elif self._is_absurd(solution.frame, fit, 0.7):
-            finding = "the voltages are far from 1 pu"
-        else:
-            return None
-        return (
-            f"The readings fit the grid very poorly: {finding}. Check their units, signs and "
-            "std_dev, and the net's switches and taps."
-        )

@@ -57,6 +57,7 @@ def verdict(
         suspect=doubtful,
         critical=critical & ~checked_by_rejected,
         normalized_residual=normalized,
+        cost=fit.objective + 16.0 * np.count_nonzero(exam.rejected),
         reasons=[
             (doubtful & ~inside, "one of a group that holds an error; left out"),
             (strained, "disagrees, but cannot be spared"),

@@ -50,6 +50,15 @@ class Solution:
     node_std: Floats | None = None  # (nodes, 2): of the angle, and of ln |V|
     freedom: int | None = None  # of the chi-square distribution that the objective follows
     tables: dict[str, Any] = field(default_factory=dict)  # further res_*_est tables
+    screened: Mask | None = None  # left out before any fit
+    faults: list[tuple[Mask | Integers, str]] = field(default_factory=list)  # known to the method
+    n_faults: int | None = None  # the rows of one explanation count once
+    cost: float = np.inf  # the objective plus the prices of the faults, where these were sought
+    doubtful: Mask | None = None  # per node: the rival explanations disagree on its voltage
+    rescaled: bool = False  # std_dev was found too small, and the frame has other weights
+    notes: list[str] = field(default_factory=list)  # warnings, unless a mistake explains them
+    poor_fit: str = ""  # why, if it is
+    failure: str = ""  # why there is no estimate, if there is none
 
 
 class Problem:
@@ -69,7 +78,7 @@ class Problem:
     """
 
     def __init__(self, net: Net, options: Options) -> None:
-        self.options = options
+        self.options, self.sn_mva = options, float(net.sn_mva)
         self.layout = layout = Layout(
             net, options.zero_injection, options.bus_power_includes_shunts
         )
@@ -226,6 +235,10 @@ class Problem:
         if self.options.uncertainty:
             solution.node_std = node_std(self.layout, self.solver.linearize(fit, drift=1e-7))
         return solution
+
+    def assess(self, readings: Readings, state: Floats) -> Fit:
+        """Compare a state with the readings, without moving it."""
+        return self.solver.assess(readings, state)
 
     def freedom(self, fit: Fit) -> int:
         """Return the degrees of freedom of the latest fit's objective."""

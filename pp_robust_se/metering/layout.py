@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +21,7 @@ from pp_robust_se.numerics.model import POWER, VOLTAGE, AcModel, LinearModel, Of
 from pp_robust_se.numerics.sparse.gain import Constraints, gather
 
 _Terms = tuple[Integers, Integers, Floats | float]  # sites, columns and values
+_Built = TypeVar("_Built")
 
 
 class Layout:
@@ -238,6 +242,19 @@ class Layout:
             self._spread(slope.ravel(), -slope.ravel(), len(self.sites.variable)),
             self.admittance + sum_by(site, sign * at_rest[terminal], self.n_sites),
         )
+
+
+def per_layout(build: Callable[[Layout], _Built]) -> Callable[[Layout], _Built]:
+    """Keep what a function builds for as long as its layout lives. It must not refer to that."""
+    built: WeakKeyDictionary[Layout, _Built] = WeakKeyDictionary()
+
+    @wraps(build)
+    def kept(layout: Layout) -> _Built:
+        if layout not in built:
+            built[layout] = build(layout)
+        return built[layout]
+
+    return kept
 
 
 def dc_susceptance(network: Network) -> Floats:

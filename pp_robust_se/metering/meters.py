@@ -44,6 +44,8 @@ class Meters:
         On a closed switch between buses, without impedance.
     bus, node
         Where the meter is: position in ``net.bus``, and node of the network.
+    station
+        Equal for the rows of one value in the column ``station``, or else of one bus.
     live
         False on dead buses, on elements that are out of service, and for the rows `set_aside`.
     set_aside : list of (mask, reason)
@@ -91,6 +93,12 @@ class Meters:
         for code, here in [(code, np.flatnonzero(self.table == code)) for code in codes]:
             self._place(net, network, TABLES[code], here, element)
         self.live &= self.node >= 0
+
+        self.station = self.bus.copy()
+        if "station" in rows:
+            named = pd.factorize(rows["station"].where(rows["station"] != ""))[0]
+            self.station = np.where(named >= 0, len(network.bus_node) + named, self.bus)
+        self.is_forecast = np.zeros(len(rows), dtype=bool)
 
         self.set_aside: list[tuple[Mask, str]] = []
         lone_angle = (self.quantity == IA) & (self.terminal < 0) & self.live

@@ -1,14 +1,19 @@
-"""A method at work on one problem, frame after frame."""
+"""The way of one frame: screen, fit, explain, verdict, review, result."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from pp_robust_se.errors import check_choice
+import numpy as np
+
+from pp_robust_se.errors import UnobservableError, check_choice
+from pp_robust_se.faults.review import review, screened_note
+from pp_robust_se.faults.screen import implausible, with_screened
 from pp_robust_se.faults.table_mistakes import TableMistakes
-from pp_robust_se.fitting.problem import Problem
+from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods import METHODS
+from pp_robust_se.methods.base import Method
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.options import parse
 from pp_robust_se.results.result import Result
@@ -33,8 +38,26 @@ class Pipeline:
 
     def run(self, values: Floats) -> Result:
         """Estimate one frame."""
-        self.mistakes.screen(self.problem.meters.checked(values))
-        solution = self.method.estimate(values)
+        told = self.mistakes.screen(self.problem.meters.checked(values))
+        solution = solve(self.method, values)
+        solution = review(self.problem, self.mistakes, values, solution, told)
         self.problem.state = solution.fit.state if solution.fit.converged else None
-        self.mistakes.review(solution)
         return Result(self.algorithm, self.problem, solution)
+
+
+def solve(method: Method, values: Floats) -> Solution:
+    """Screen the readings, and have a method fit, explain and judge the rest."""
+    problem = method.problem
+    screened = implausible(problem, values)
+    if screened is None:
+        return method.estimate(values)
+    note = screened_note(problem, screened)
+    try:
+        solution = method.estimate(np.where(screened, np.nan, values))
+    except UnobservableError as error:
+        frame = problem.frame(values.clip(-1e100, 1e100))  # raises unless the screen is the cause
+        fit = problem.assess(frame.readings, problem.start.idle(frame.coverage))
+        return Solution(frame, fit, screened=screened, failure=f"{note} {error}")
+    if solution.bad is None:  # nobody looks for rejected rows after such a method
+        solution.notes.append(note)
+    return with_screened(problem.layout, solution, values, screened)

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError
+from pp_robust_se.faults.naming import name_faults
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.metering.layout import Layout
@@ -32,6 +33,10 @@ class Result:
         What the method minimized: for least squares, the weighted sum of squared residuals.
     degrees_of_freedom : int or None
         With sound readings, the objective of a least-squares fit is about this large.
+    poor_fit : str
+        Empty, or why the estimate should not be trusted.
+    failure : str
+        Empty, or why there is no estimate.
     """
 
     def __init__(self, algorithm: str, problem: Problem, solution: Solution) -> None:
@@ -40,6 +45,7 @@ class Result:
         self.iterations = solution.fit.iterations
         self.objective = solution.fit.objective if self.converged else float("nan")
         self.degrees_of_freedom = solution.freedom
+        self.poor_fit, self.failure = solution.poor_fit, solution.failure
         self._layout: Layout = problem.layout
         self._unusable, self._dc = problem.unusable, problem.options.model == "dc"
         self._solution = solution
@@ -102,6 +108,34 @@ class Result:
         """For each row of ``net.measurement``: "ok", "bad", "suspect" or "unused"."""
         return _STATUSES[self._status_codes]
 
+    @cached_property
+    def fault(self) -> NDArray[Any]:
+        """For each row of ``net.measurement``: what is wrong with it, or "" if nothing is."""
+        return self._faults[0]
+
+    @cached_property
+    def doubtful(self) -> list[Any]:
+        """The buses whose voltage depends on which of the suspect rows are the faulty ones."""
+        nodes = self._solution.doubtful
+        return [] if nodes is None else self._layout.network.buses_at(nodes)
+
+    @cached_property
+    def _faults(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        return name_faults(self._layout, self._solution, *self._compared, self._status_codes >= 2)
+
+    @cached_property
+    def _compared(self) -> tuple[Floats, Floats]:
+        """Each row's estimate and residual, in internal units."""
+        frame, is_angle = self._solution.frame, self._layout.meters.is_angle
+        estimate = self._estimates()
+        residual = np.where(frame.received, frame.readings.value, np.nan) - estimate
+        if not self._dc:
+            residual[is_angle], estimate[is_angle] = (
+                wrap(residual[is_angle]),
+                wrap(estimate[is_angle]),
+            )
+        return estimate, residual
+
     def _marked(self) -> tuple[Integers, Integers]:
         """Return the positions of the bad rows and of the suspect ones."""
         if self._solution.bad is None and self._solution.suspect is None:
@@ -121,21 +155,22 @@ class Result:
             *self._unusable,
             (self._status_codes == 3, "disagrees with the other readings"),
             (self._status_codes == 2, "one of a group that holds an error"),
-            *solution.reasons,
         ]:
             reason[rows] = words
+        fault, detail = self._faults
+        named = (fault != "gross") & (fault != "") & (detail != "")
+        reason[named & (self._status_codes == 3)] = detail[named & (self._status_codes == 3)]
+        for rows, words in solution.reasons:
+            reason[rows] = words
+        lost = ((fault == "scale") | (fault == "swapped")) & (reason != detail)
+        reason[lost] += "; " + detail[lost]
         return reason
 
     @cached_property
     def measurements(self) -> pd.DataFrame:
         """The table that `write` stores as ``net.res_measurement_est``."""
         layout, solution = self._layout, self._solution
-        meters, frame = layout.meters, solution.frame
-        estimate = self._estimates()
-        residual = np.where(frame.received, frame.readings.value, np.nan) - estimate
-        if not self._dc:
-            residual[meters.is_angle] = wrap(residual[meters.is_angle])
-            estimate[meters.is_angle] = wrap(estimate[meters.is_angle])
+        meters, (estimate, residual) = layout.meters, self._compared
         normalized, critical = solution.normalized_residual, solution.critical
         sets = np.full(len(meters), -1) if solution.critical_set is None else solution.critical_set
         columns = {
@@ -146,6 +181,7 @@ class Result:
             "reason": self._reasons(),
             "critical": False if critical is None else critical & ~self._partial,
             "critical_set": np.where(sets < 0, np.nan, sets),
+            "fault": self.fault,
         }
         return pd.DataFrame(columns, index=meters.labels.copy())
 

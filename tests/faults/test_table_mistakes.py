@@ -89,13 +89,15 @@ def test_a_known_mistake_is_named(case, mistake, algorithm, name, with_flows):
 
 @pytest.mark.parametrize("algorithm", ["fast_wls", "lnr", "ltsr"])
 @pytest.mark.parametrize("name", ["case14", "case57", "create_cigre_network_mv"])
-def test_noise_and_a_few_gross_errors_draw_no_warning(case, algorithm, name):
+def test_noise_and_a_few_gross_errors_are_no_mistake_of_the_table(case, algorithm, name):
     net = case(name)
     for seed in range(6):
         std = 0.01 if "cigre" in name else 1.0
         rse.simulate_measurements(net, power_std_mw=std, gross_errors=seed, seed=seed)
         with warnings.catch_warnings():
             warnings.simplefilter("error", rse.EstimationWarning)
+            if algorithm == "fast_wls" and seed:  # it keeps the errors, and must say so
+                warnings.filterwarnings("ignore", "The readings fit the grid poorly")
             assert pp.estimate(net, algorithm=algorithm)
 
 

@@ -1,0 +1,11 @@
+"""The kinds of meter fault. Adding one takes a module here and an entry in `KINDS`."""
+
+from pp_robust_se.faults.kinds import scale, sign, station, swapped, zero
+
+KINDS = (sign, scale, zero, swapped, station)
+
+# What to check, for every word of the column `fault`.
+ADVICE = {kind.NAME: kind.ADVICE for kind in KINDS} | {
+    "implausible": "check the link and the historian: this is a marker or an overflow, no reading",
+    "gross": "check the meter's calibration, and that its tag belongs to this place",
+}

@@ -1,0 +1,36 @@
+"""All meters of a station that fail together."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_robust_se.faults.kinds.base import Family, Hypothesis, instruments
+from pp_robust_se.metering.layout import Layout
+
+NAME = "station"
+ADVICE = "check the station's remote terminal unit, its supply and its link"
+LEAST_ROWS = 3
+
+_HYPOTHESES = (
+    Hypothesis(-2.0, gain=0.0, noise=0.02),
+    Hypothesis(-2.0, gain=0.0, noise=1.0, witnesses=2),
+    Hypothesis(-3.0, drift=0.05, witnesses=2),  # the values of another hour
+    Hypothesis(-3.0, drift=0.15, witnesses=2),
+    Hypothesis(-1.0, drift=0.5, witnesses=3),
+    Hypothesis(0.0, drift=1.0, noise=20.0, witnesses=4),  # anything
+)
+
+
+def families(layout: Layout) -> list[Family]:
+    """The meters at one bus, or with one value in the column ``station``."""
+    rows = np.flatnonzero(instruments(layout))
+    station = layout.meters.station[rows]
+    sizes = np.bincount(station)
+    order = np.argsort(station, kind="stable")
+    rows = rows[order][sizes[station[order]] >= LEAST_ROWS]
+    return [Family(sizes[sizes >= LEAST_ROWS], rows, _HYPOTHESES)]
+
+
+def reason(hypothesis: Hypothesis, others: str) -> str:
+    """Word a finding."""
+    return f"the meters of its station {'are off together' if hypothesis.gain else 'all read zero'}"

@@ -1,0 +1,217 @@
+"""The cheapest way to explain some rejected rows.
+
+A gross error costs one `price`, and a surcharge if it is huge. A group of rows that fits one of its
+hypotheses (see `kinds`) costs one price for all, plus that of the hypothesis and its misfit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_robust_se.faults.kinds import KINDS
+from pp_robust_se.faults.kinds.base import Family, Hypothesis
+from pp_robust_se.faults.tuning import (
+    ANGLE_SWING,
+    CONTRADICTED,
+    INDISPENSABLE,
+    LEGIBLE,
+    STEADY_VOLTAGE,
+    USUAL_ERROR,
+)
+from pp_robust_se.metering.layout import Layout, per_layout
+from pp_robust_se.metering.meters import V
+from pp_robust_se.numerics.kernel import Floats, Indices, Integers, Mask, as_indices, helper, kernel
+
+_PRICE, _GAIN, _SHIFT, _NOISE, _DRIFT, _EXCHANGE, _WITNESSES = range(len(Hypothesis._fields))
+_UNLISTED, _FREE = -2, -1
+
+
+class Groups(NamedTuple):
+    """The groups of rows that can fail together, for the kernels."""
+
+    start: Indices  # of each group in `member`
+    member: Indices
+    row_start: Indices  # of each row in `of_row`
+    of_row: Indices
+    span: Indices  # (groups, 2): each one's first hypothesis, and the one after its last
+    hypotheses: Floats  # (hypotheses, fields of Hypothesis)
+    mobility: Floats  # per row: the share of a drift that it follows; negative for an angle
+
+
+class Catalogue(NamedTuple):
+    """Everything that can go wrong with the meters of one layout."""
+
+    groups: Groups
+    hypotheses: list[Hypothesis]
+    kinds: list[ModuleType]  # of each hypothesis
+
+    @classmethod
+    def of(cls, layout: Layout, families: Sequence[tuple[ModuleType, Family]]) -> Catalogue:
+        """Lay out the families of some kinds."""
+        hypotheses = [one for _, family in families for one in family.hypotheses]
+        kinds = [kind for kind, family in families for _ in family.hypotheses]
+        ends = np.cumsum([0, *(len(family.hypotheses) for _, family in families)])
+        counts = [len(family.sizes) for _, family in families]
+        span = np.repeat(np.column_stack([ends[:-1], ends[1:]]), counts, axis=0)
+        sizes = np.concatenate([family.sizes for _, family in families])
+        member = np.concatenate([family.rows for _, family in families])
+        of_row = np.repeat(np.arange(len(sizes)), sizes)[np.argsort(member, kind="stable")]
+        meters = layout.meters
+        row_start = np.append(0, np.bincount(member, minlength=len(meters)).cumsum())
+        mobility = np.where(meters.quantity == V, STEADY_VOLTAGE, 1.0 - 2 * meters.is_angle)
+        indices = map(as_indices, (np.append(0, sizes.cumsum()), member, row_start, of_row, span))
+        groups = Groups(*indices, np.array(hypotheses, dtype=float), mobility)  # type: ignore[call-arg]
+        return cls(groups, hypotheses, kinds)
+
+
+@per_layout
+def catalogue(layout: Layout) -> Catalogue:
+    """Return the catalogue of all kinds."""
+    return Catalogue.of(layout, [(kind, one) for kind in KINDS for one in kind.families(layout)])
+
+
+class Evidence(NamedTuple):
+    """Every row of a fit, in its own standard deviations."""
+
+    root: Floats  # 1 / std_dev; zero for a row that takes no part
+    reading: Floats
+    residual: Floats
+    sensitivity: Floats  # the variance of `residual`
+    inside: Mask
+
+
+class Labels(NamedTuple):
+    """For each row, the group and the hypothesis that explain it; negative where none does."""
+
+    group: Integers
+    hypothesis: Integers
+    saving: Floats  # against gross errors in all rows of that group
+
+    @classmethod
+    def blank(cls, n_rows: int) -> Labels:
+        """Make room."""
+        return cls(np.full(n_rows, _UNLISTED), np.full(n_rows, _FREE), np.zeros(n_rows))
+
+
+@helper
+def surcharge(error: float) -> float:
+    """Return the extra price of an unusually large gross error.
+
+    Its likelihood is taken to fall with the square of its size. Without this, one bad voltage is
+    as well explained by a few absurd flows.
+    """
+    return 4 * np.log(abs(error) / USUAL_ERROR) if abs(error) > USUAL_ERROR else 0.0
+
+
+@helper
+def _cost(groups: Groups, group: int, number: int, evidence: Evidence, ceiling: float) -> float:
+    """Return the price and misfit of one hypothesis, or infinity as soon as it passes `ceiling`."""
+    root, reading, residual, sensitivity, inside = evidence
+    first, end = groups.start[group], groups.start[group + 1]
+    own = groups.hypotheses[number]
+    gain, total, witnesses = own[_GAIN], own[_PRICE], 0
+    for p in range(first, end):
+        row = groups.member[p]
+        source = groups.member[p + 1 if p + 1 < end else first] if own[_EXCHANGE] else row
+        if root[row] == 0 or inside[row]:
+            continue
+        if root[source] == 0 or inside[source]:
+            return np.inf
+        ratio = root[row] / root[source]
+        truth = (reading[source] - residual[source]) * ratio
+        misfit = abs(reading[row] - gain * truth) - own[_SHIFT] * root[row]
+        size = truth * groups.mobility[row] if groups.mobility[row] > 0 else ANGLE_SWING * root[row]
+        if gain == 0 and groups.mobility[row] < 0:
+            continue  # a dead channel has no angle
+        spread = own[_NOISE] ** 2 + (own[_DRIFT] * size) ** 2
+        slope = (gain * ratio) ** 2
+        total += misfit**2 / (slope * sensitivity[source] + spread)
+        if total > ceiling + 30 * (end - first):
+            return np.inf
+        total += np.log(slope + spread)
+        legible = gain == 0 or abs(gain) == 1 or abs(reading[row]) > LEGIBLE * gain
+        witnesses += legible and residual[row] ** 2 > CONTRADICTED * sensitivity[row]
+    return total if witnesses >= own[_WITNESSES] else np.inf
+
+
+@helper
+def _offer(
+    groups: Groups, group: int, row: int, evidence: Evidence, price: float, listed: Integers
+) -> tuple[float, int]:
+    """Return the most that a group's hypotheses save, and which. Only its first row asks."""
+    worth, count = -price, 0
+    for p in range(groups.start[group], groups.start[group + 1]):
+        other = groups.member[p]
+        if evidence.root[other] == 0:
+            continue
+        if evidence.inside[other]:
+            if evidence.sensitivity[other] > INDISPENSABLE:
+                return 0.0, -1
+        elif listed[other] == _UNLISTED or (count == 0 and other != row):
+            return 0.0, -1
+        else:
+            worth, count = worth + price + surcharge(evidence.residual[other]), count + 1
+    if count < min(groups.start[group + 1] - groups.start[group], 3):
+        return 0.0, -1
+    least, best = np.inf, -1
+    for number in range(groups.span[group, 0], groups.span[group, 1]):
+        cost = _cost(groups, group, number, evidence, min(least, worth))
+        if cost < least:
+            least, best = cost, number
+    return worth - max(least, -price / 2), best  # no fault is free
+
+
+@kernel
+def explain(
+    groups: Groups, evidence: Evidence, rows: Integers, price: float, lenience: float, out: Labels
+) -> tuple[float, int]:
+    """Label the rejected ones among `rows`, taking the groups that save most first.
+
+    Returns their cost beyond one price for each fault, and the number of faults. `out.group` must
+    be blank outside `rows`.
+    """
+    room, extra, faults = 0, 0.0, 0
+    for row in rows:
+        out.group[row], out.hypothesis[row], out.saving[row] = _FREE, _FREE, 0.0
+        if not evidence.inside[row]:
+            room += groups.row_start[row + 1] - groups.row_start[row]
+            extra, faults = extra + surcharge(evidence.residual[row]), faults + 1
+    savings, offers, count = np.empty(room), np.empty((room, 2), dtype=np.int64), 0
+    for row in rows:
+        if not evidence.inside[row]:
+            for p in range(groups.row_start[row], groups.row_start[row + 1]):
+                saving, best = _offer(groups, groups.of_row[p], row, evidence, price, out.group)
+                if best >= 0 and saving + lenience > 0:
+                    savings[count], offers[count, 0], offers[count, 1] = (
+                        saving,
+                        groups.of_row[p],
+                        best,
+                    )
+                    count += 1
+    for _ in range(count):
+        k = np.argmax(savings[:count])
+        saving, group, size, taken = savings[k], offers[k, 0], 0, False
+        savings[k] = -np.inf
+        for p in range(groups.start[group], groups.start[group + 1]):
+            taken |= out.group[groups.member[p]] >= 0
+        for p in range(
+            groups.start[group], groups.start[group] if taken else groups.start[group + 1]
+        ):
+            row = groups.member[p]
+            if evidence.root[row] > 0 and not evidence.inside[row]:
+                out.group[row], out.hypothesis[row], out.saving[row] = group, offers[k, 1], saving
+                size += 1
+        if size:
+            extra, faults = extra - saving + (size - 1) * price, faults - (size - 1)
+    return extra, faults
+
+
+@helper
+def unlist(labels: Labels, rows: Integers) -> None:
+    """Make labels blank again."""
+    for row in rows:
+        labels.group[row] = _UNLISTED
