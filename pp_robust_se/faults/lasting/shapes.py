@@ -36,6 +36,11 @@ class Trace(NamedTuple):
     error: Floats
     precision: Floats
 
+    @property
+    def expected(self) -> Floats:
+        """What the other meters say."""
+        return self.reading - self.error
+
     def part(self, frames: slice | Mask | Integers) -> Trace:
         """Return some of the frames."""
         return Trace(*(array[frames] for array in self))
@@ -125,15 +130,26 @@ def scatter(error: Floats, precision: Floats) -> float:
 
 
 def _offset(trace: Trace) -> _Shape:
-    size = _slope(trace.error, np.ones(len(trace.error)), trace.precision)
+    weight = trace.precision * _without_spikes(trace, np.ones(len(trace.error)))
+    size = float(np.average(trace.error, weights=weight))
     return _Shape("bias", size, lambda some: (some.error - size, 1.0))
 
 
 def _ratio(trace: Trace) -> _Shape:
-    """`size` is the reading over the truth. A large one amplifies the noise as well."""
-    size = 1 + _slope(trace.error, trace.estimate, trace.precision)
-    variance = size**2 if size**2 > 2 else 1.0
-    return _Shape("scale", size, lambda some: (some.error - (size - 1) * some.estimate, variance))
+    """`size` is the reading over the truth. A large one amplifies the meter's noise as well."""
+    part = trace.part(_without_spikes(trace, trace.expected))
+    squares = (part.precision * part.expected**2).sum()
+    squares = max(squares - (1 - part.precision).sum(), squares / 2, 1e-300)  # less their noise
+    size = float((part.precision * part.reading * part.expected).sum() / squares)
+    own = size**2 if size**2 > 2 else 1.0
+
+    def misfit(some: Trace) -> tuple[Floats, float]:
+        """Both the reading and the others' word have noise, as in total least squares."""
+        share = np.minimum(some.precision, 1.0)
+        spread = np.sqrt(share + size**2 / own * (1 - share))
+        return (some.reading - size * some.expected) / spread, own
+
+    return _Shape("scale", size, misfit)
 
 
 def _scatter(trace: Trace) -> _Shape:
@@ -141,14 +157,13 @@ def _scatter(trace: Trace) -> _Shape:
     return _Shape("noisy", size, lambda some: (some.error, 1 + some.precision * (size**2 - 1)))
 
 
-def _slope(y: Floats, x: Floats, precision: Floats) -> float:
-    """Fit y = slope x by least squares, without the spikes that a weighted median shows."""
-    weight, ratio = precision * x**2, y / np.where(x == 0, 1.0, x)
+def _without_spikes(trace: Trace, x: Floats) -> Mask:
+    """Mark the frames whose errors are near the weighted median's multiple of `x`."""
+    weight, ratio = trace.precision * x**2, trace.error / np.where(x == 0, 1.0, x)
     order = np.argsort(ratio)
-    middle = ratio[order[np.searchsorted(np.cumsum(weight[order]), weight.sum() / 2)]]
-    squares = precision * (y - middle * x) ** 2
-    weight = weight * (squares <= _SPIKE**2 * max(1.0, 2 * np.median(squares)))
-    return float((weight * ratio).sum() / max(weight.sum(), 1e-300))
+    halfway = np.searchsorted(np.cumsum(weight[order]), weight.sum() / 2)
+    squares = trace.precision * (trace.error - ratio[order[min(halfway, len(x) - 1)]] * x) ** 2
+    return squares <= _SPIKE**2 * max(1.0, 2 * np.median(squares))
 
 
 def _fitted(
@@ -201,8 +216,8 @@ def _surprise(shape: _Shape) -> float:
 def _matters(shape: _Shape, trace: Trace) -> bool:
     if shape.fault == "noisy":
         return shape.size >= _LEAST_SCATTER
-    size = _typical(trace.error - shape.misfit(trace)[0], trace)
-    level = _typical(trace.estimate, trace)
+    level = _typical(trace.expected, trace)
+    size = abs(shape.size if shape.fault == "bias" else (shape.size - 1) * level)
     large = size >= _LEAST_OFFSET or (level >= _CLEAR_READING and size >= _LEAST_RATIO * level)
     return large and size * math.sqrt(trace.precision.mean()) >= _FAINTEST
 
@@ -214,11 +229,11 @@ def _is_noise(trace: Trace) -> bool:
 
 
 def _named_ratio(found: Finding, ratio: float, trace: Trace) -> Finding:
-    length = math.sqrt((trace.precision * trace.estimate**2).sum())
+    length = math.sqrt((trace.precision * trace.expected**2).sum()) + 1e-9
     if abs(ratio + 1) < 0.03 + 3 / length:
         return found._replace(fault="sign", factor=-1.0, either=False)
     if abs(ratio) < 0.1:  # a reading in the wrong unit is tiny too, but follows the grid
-        shares = trace.reading / np.where(trace.estimate == 0, 1.0, trace.estimate)
+        shares = trace.reading / np.where(trace.expected == 0, 1.0, trace.expected)
         ratio = float(np.median(shares))
         if abs(ratio) <= 3 * np.median(abs(shares - ratio)):
             return found._replace(fault="zero", either=False)
