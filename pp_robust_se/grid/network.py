@@ -249,10 +249,10 @@ class Network:
         return across + wrap(np.angle(self.tap) - across)
 
     def flows(self, voltage: Complexes) -> Complexes:
-        """Return the MVA into each terminal, (branches, 2). Inactive branches carry zero."""
-        at = np.where(self.active[:, None], voltage[self.ends], 0.0)
+        """Return the MVA into each terminal, (..., branches, 2). Inactive branches carry zero."""
+        at = np.where(self.active[:, None], voltage[..., self.ends], 0.0)
         own, other = self.terminal_admittance.reshape(-1, 2, 2).transpose(2, 0, 1)
-        return at * (own * at + other * at[:, ::-1]).conj()
+        return at * (own * at + other * at[..., ::-1]).conj()
 
     def node_voltages(self, net: Net, suffix: str = "") -> Complexes | None:
         """Read the voltages from ``res_bus`` or ``res_bus_est``; None if a live bus has none.

@@ -15,6 +15,7 @@ from pp_robust_se.metering.layout import Layout, dc_susceptance
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, wrap
 
 ELEMENT_TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
+BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 Columns = dict[str, Any]
 _VERSION = tuple(int(part) for part in pandapower.__version__.split(".")[:2])
 _POWER_OUT_OF_SERVICE = complex(np.nan, np.nan) if _VERSION >= (3, 5) else 0j  # as in res_bus
@@ -28,32 +29,39 @@ def clear_results(net: Net, names: Iterable[str] = ()) -> None:
 
 
 class Tables:
-    """The result tables of one state. Unseen nodes hold NaN in `state`."""
+    """The result tables of one state. Unseen nodes hold NaN in `state`.
+
+    For `branch_columns`, `state` may hold many instants: (instants, variables, 2).
+    """
 
     def __init__(self, net: Net, layout: Layout, state: Floats, dc: bool) -> None:
         self._net, self._layout, self._network, self._dc = net, layout, layout.network, dc
-        network = layout.network
-        angle, log_magnitude = state[: network.n_nodes].T
-        self._extras = state[network.n_nodes :] @ np.array([1, 1j])
-        self._vm = np.append(np.exp(log_magnitude), np.nan)
-        self._va = np.degrees(np.append(angle if dc else wrap(angle), np.nan))
+        network, instants = layout.network, state.shape[:-2]
+        angle, log_magnitude = np.moveaxis(state[..., : network.n_nodes, :], -1, 0)
+        self._extras = state[..., network.n_nodes :, :] @ np.array([1, 1j])
+        dead = np.full((*instants, 1), np.nan)
+        self._vm = np.append(np.exp(log_magnitude), dead, axis=-1)
+        self._va = np.degrees(np.append(angle if dc else wrap(angle), dead, axis=-1))
         if dc:
-            across = angle[network.ends[:, 0]] - angle[network.ends[:, 1]] - network.shift
+            across = angle[..., network.ends[:, 0]] - angle[..., network.ends[:, 1]] - network.shift
             sent = np.where(network.active, dc_susceptance(network) * across, 0.0)
-            self._flows = np.outer(sent, [1 + 0j, -1])
-            self._power = self._flows.ravel()
+            self._flows = sent[..., None] * np.array([1 + 0j, -1])
+            self._power = self._flows.reshape(*instants, -1)
         else:
             self._flows = network.flows(np.exp(log_magnitude + 1j * angle))
             charging = self._drawn(network.charging, network.ends)
-            self._power = (self._flows - charging).ravel()
-        self._terminal_vm = self._vm[network.ends.ravel()]
+            self._power = (self._flows - charging).reshape(*instants, -1)
+        self._terminal_vm = self._vm[..., network.ends.ravel()]
         self._current = abs(self._power) / (np.sqrt(3) * self._terminal_vm * network.terminal_kv)
 
     def _drawn(self, admittance: Complexes, node: Integers) -> Complexes:
-        power = (
-            np.where((node >= 0) & (admittance != 0), self._vm[node] ** 2, 0) * admittance.conj()
-        )
+        square = np.where((node >= 0) & (admittance != 0), self._vm[..., node] ** 2, 0)
+        power = square * admittance.conj()
         return power.real.astype(complex) if self._dc else power
+
+    def branch_columns(self, table: str) -> Columns:
+        """Return the columns of one of `BRANCH_TABLES`, as arrays (..., elements)."""
+        return getattr(self, f"_{table}")()
 
     def all(self) -> dict[str, pd.DataFrame]:
         """Return the tables by name."""
@@ -90,13 +98,13 @@ class Tables:
         columns: Columns = {"pl_mw": 0.0, "ql_mvar": 0.0}
         for number, side in enumerate(sides):
             terminal = self._network.terminals(table, position, number)
-            power = self._power[terminal]
+            power = self._power[..., terminal]
             columns |= {
                 f"p_{side}_mw": power.real,
                 f"q_{side}_mvar": power.imag,
-                f"i_{side}_ka": self._current[terminal],
-                f"vm_{side}_pu": self._terminal_vm[terminal],
-                f"va_{side}_degree": self._va[self._network.ends.ravel()[terminal]],
+                f"i_{side}_ka": self._current[..., terminal],
+                f"vm_{side}_pu": self._terminal_vm[..., terminal],
+                f"va_{side}_degree": self._va[..., self._network.ends.ravel()[terminal]],
                 "pl_mw": columns["pl_mw"] + power.real,
                 "ql_mvar": columns["ql_mvar"] + power.imag,
             }
@@ -137,8 +145,8 @@ class Tables:
         columns = self._terminals("trafo3w", SIDES["trafo3w"])
         return columns | {
             "loading_percent": self._loading("trafo3w", columns, "sn_{}_mva"),
-            "vm_internal_pu": self._vm[self._network.star_node],
-            "va_internal_degree": self._va[self._network.star_node],
+            "vm_internal_pu": self._vm[..., self._network.star_node],
+            "va_internal_degree": self._va[..., self._network.star_node],
         }
 
     def _impedance(self) -> Columns:
