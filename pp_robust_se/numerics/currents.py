@@ -7,7 +7,7 @@ import numpy as np
 from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.numerics.model import CURRENT, Readings, Rows, Sites
 
-_WEAK = 5.0  # standard deviations: a smaller current has no useful angle
+WEAK = 5.0  # standard deviations: a smaller current has no useful angle
 _COLLAPSED = 0.01  # standard deviations
 _SHARPEST = 1e3  # the most curvature that an ammeter adds, per unit of its weight
 
@@ -25,6 +25,14 @@ class Currents:
         rows = self._own_rows[readings.weight[self._own_rows] > 0]
         slot = self._rows.slot[rows]
         return rows[(slot % 2 == 1) & ~np.isin(slot ^ 1, slot)] if len(rows) else rows
+
+    def phasor_rows(self, weight: Floats) -> Integers:
+        """List the heaviest angle and magnitude row, (phasors, 2), of currents that have both."""
+        rows = self._own_rows[weight[self._own_rows] > 0]
+        rows = rows[np.argsort(weight[rows], kind="stable")]
+        best = np.full((self._n_sites, 2), -1)
+        best.ravel()[self._rows.slot[rows]] = rows
+        return best[(best >= 0).all(axis=1)]
 
     def worst_of_phasor(self, misfit: Floats) -> Floats:
         """Give all rows of a current the largest misfit among them."""
@@ -67,7 +75,7 @@ class Currents:
         if not len(paired):
             return None, None
         std_angle, std_magnitude = weight[paired].T ** -0.5
-        weak = value[paired, 1] < _WEAK * std_magnitude
+        weak = value[paired, 1] < WEAK * std_magnitude
         anchor, weak_anchor = np.zeros((2, *value.shape))
         whole = paired[weak | inside[paired].all(axis=1)]
         anchor[whole] = value[whole]

@@ -26,12 +26,17 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, release the GIL, and cache on disk if any place is writable."""
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def lean_kernel(function: Function) -> Function:
+    """Compile a kernel that, like all it calls, makes no array, and so counts no references."""
+    return kernel(function, _nrt=False)
 
 
 def helper(function: Function) -> Function:

@@ -249,6 +249,18 @@ def where(condition: Any, a: Any, b: Any) -> Any:
 
 
 @traced(1)
+def larger(a: Any, b: Any) -> Any:
+    """Return the larger of two numbers."""
+    return where(a > b, a, b)
+
+
+@traced(1)
+def smaller(a: Any, b: Any) -> Any:
+    """Return the smaller of two numbers."""
+    return where(b > a, a, b)
+
+
+@traced(1)
 def nearest(x: Any) -> Any:
     """Round to a whole number."""
     return x.call("rint") if isinstance(x, _Symbol) else np.rint(x)

@@ -37,6 +37,7 @@ from pp_robust_se.numerics.kernel import (
 from pp_robust_se.numerics.lanes import (
     add_pair,
     item,
+    larger,
     nearest,
     pair,
     set_item,
@@ -242,7 +243,7 @@ def evaluate_sites(
             magnitude, least = math.sqrt(real * real + imag * imag), least + 1e-100
             angle, length = pair(anchor, site)
             angle = where(length > 0.0, angle, math.atan2(imag, real))
-            length = where(length > 0.0, length, where(magnitude > least, magnitude, least))
+            length = where(length > 0.0, length, larger(magnitude, least))
             turn, across = (math.cos(angle), -math.sin(angle)), 1.0 / length
             for p in range(start[site], start[site + 1]):
                 y = (coefficient[p].real, coefficient[p].imag)
