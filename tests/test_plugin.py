@@ -51,6 +51,7 @@ def test_every_way_in_rejects_a_gross_error(net, call):
         "reason",
         "critical",
         "critical_set",
+        "fault",
     ]
     assert net.res_measurement_est.residual[20] == pytest.approx(30 * 0.3)
     assert list(net.res_measurement_est.reason != "") == list(net.measurement.index == 20)
@@ -196,3 +197,27 @@ def test_a_row_may_lack_its_std_dev_until_it_has_a_value(net):
     with pytest.raises(rse.MeasurementError, match="no std_dev") as caught:
         estimator.run(values)
     assert caught.value.rows == [3]
+
+
+def test_a_state_estimation_object_keeps_the_outcome_and_its_own_algorithm():
+    net = h.with_noise(h.fully_metered(h.solved(h.mesh())))
+    estimation = StateEstimation(net)
+    assert estimation.estimate(algorithm="ltsr") is True
+    assert estimation.solver.successful and estimation.solver.iterations > 0
+    ours = estimation.solver.obj_func
+    assert estimation.estimate(zero_injection="aux_bus") and not len(net.res_measurement_est)
+    assert ours == pytest.approx(rse.Estimator(net, "fast_wls").run().objective)
+
+
+@pytest.mark.parametrize("algorithm", ["fast_wls", "ltsr", "dwls"])
+def test_a_state_estimation_objects_bad_data_tests(algorithm):
+    net = h.fully_metered(h.solved(h.mesh()))
+    estimation = StateEstimation(net, algorithm=algorithm)
+    assert estimation.perform_chi2_test() is False
+    h.spoil(net, 20, 12)
+    before = net.measurement.copy()
+    assert estimation.perform_chi2_test(chi2_prob_false=0.01) and estimation.bad_data_present
+    assert estimation.perform_rn_max_test() is True
+    assert h.having(net, "bad") == [20] and net.measurement.equals(before)
+    h.assert_recovered(net)
+    assert estimation.perform_rn_max_test(None, None, True, 50.0) and not h.having(net, "bad")

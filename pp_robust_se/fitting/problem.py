@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_robust_se.errors import UnobservableError, listing, warn
+from pp_robust_se.fitting.balance import Balance
 from pp_robust_se.fitting.gauss_newton import Fit, GaussNewton
 from pp_robust_se.fitting.pace import Stopping
 from pp_robust_se.fitting.start import Start
@@ -90,6 +91,7 @@ class Problem:
             name = "fuse_buses_with_bb_switch"
             listed_buses(self.network, name, options.fuse_buses_with_bb_switch)
         self.weight = (self.meters.std_dev * self.meters.scale) ** -2.0
+        self._balance = Balance(layout, self.weight)
         self.stopping = Stopping(options.tolerance, int(options.maximum_iterations))
         self.unusable = self._unusable_rows()
         self._first_voltages = None
@@ -155,7 +157,11 @@ class Problem:
                 raise self.unobservable(unseen, skippable=False)
         for doubt in coverage.doubts:
             warn(doubt)
-        return coverage, self.weight * coverage.rows
+
+        def suffice(some: Mask) -> bool:
+            return bool(coverage.determined(self.plan, some)[coverage.seen].all())
+
+        return coverage, self._balance.limited(self.weight * coverage.rows, suffice)
 
     def unobservable(self, nodes: Mask, skippable: bool = True) -> UnobservableError:
         """Build the error for some undetermined nodes."""
@@ -207,7 +213,13 @@ class Problem:
     def cold_start(self, frame: Frame, readings: Readings, robust: bool = False) -> Floats:
         """Return a first state from the readings alone."""
         self.solver.forget()
-        state = self.start.linear(readings, frame.coverage, robust)
+        stages = [
+            readings._replace(weight=w, nominal=w)
+            for w in self._balance.approaches(readings.weight)
+        ]
+        state = self.start.linear([*stages, readings][0], frame.coverage, robust)
+        for stage in () if robust else stages:
+            state = self.solver.fit(stage, state, _APPROACH).state
         # An ammeter is content with either direction of a flow, which makes false minima. Fewer
         # of them are left if the ammeters gain their weight gradually.
         ammeters = self.solver.currents.lone_magnitudes(readings)
