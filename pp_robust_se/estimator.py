@@ -47,7 +47,7 @@ class Estimator:
         self._problem, self._method = self._pipeline.problem, self._pipeline.method
 
     def __repr__(self) -> str:
-        buses, rows = len(self._problem.network.bus_labels), len(self._problem.meters)
+        buses, rows = len(self._problem.network.bus_labels), len(self._problem.meters.table_labels)
         return f"<Estimator {self.algorithm}: {buses} buses, {rows} measurement rows>"
 
     def run(self, values: ArrayLike | None = None) -> Result:
@@ -123,17 +123,18 @@ class Estimator:
         meters = self._problem.meters
         if values is None:
             return meters.values
-        if isinstance(values, pd.Series) and not values.index.equals(meters.labels):
-            unique = values.index.is_unique and meters.labels.is_unique
-            if unique and values.index.isin(meters.labels).all():
-                values = values.reindex(meters.labels)
+        labels = meters.table_labels
+        if isinstance(values, pd.Series) and not values.index.equals(labels):
+            unique = values.index.is_unique and labels.is_unique
+            if unique and values.index.isin(labels).all():
+                values = values.reindex(labels)
         try:
             numbers = np.ascontiguousarray(values, dtype=float)
         except (TypeError, ValueError) as error:
             raise MeasurementError(f"The values must be numbers: {error}") from None
-        if numbers.shape != (len(meters),):
+        if numbers.shape != (len(labels),):
             raise MeasurementError(
-                f"Expected {len(meters)} values, one for each row of net.measurement, but got an "
+                f"Expected {len(labels)} values, one for each row of net.measurement, but got an "
                 f"array of shape {numbers.shape}. Use NaN for a reading that was not received."
             )
         return numbers

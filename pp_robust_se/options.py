@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from numbers import Real
 from typing import Any, TypeVar
+
+import numpy as np
 
 from pp_robust_se.errors import EstimationError, check_choice, check_number, suggestion
 from pp_robust_se.metering.injections import ZeroInjection
@@ -23,6 +26,7 @@ class Options:
     uncertainty: bool = False
     bus_power_includes_shunts: bool = False
     unobservable: str = "raise"
+    forecasts: bool | float = False
 
     def __post_init__(self) -> None:
         check_choice("init", self.init, ("flat", "slack", "results"))
@@ -32,10 +36,24 @@ class Options:
         check_number("maximum_iterations", self.maximum_iterations)
         if isinstance(self.fuse_buses_with_bb_switch, str):
             check_choice("fuse_buses_with_bb_switch", self.fuse_buses_with_bb_switch, ("all",))
+        self._check_forecasts()
         for option in fields(self):
-            if isinstance(option.default, bool) and getattr(self, option.name) not in (True, False):
+            is_flag = isinstance(option.default, bool) and option.name != "forecasts"
+            if is_flag and getattr(self, option.name) not in (True, False):
                 value = getattr(self, option.name)
                 raise EstimationError(f"{option.name} must be True or False, but is {value!r}.")
+
+    def _check_forecasts(self) -> None:
+        if not isinstance(self.forecasts, Real | np.bool_) or not 0 <= self.forecasts < 5:
+            raise EstimationError(
+                "forecasts must be True, False or a relative standard deviation such as 0.2 for "
+                f"20 %, but is {self.forecasts!r}."
+            )
+        if self.forecasts and self.model == "3ph":
+            raise EstimationError(
+                'model="3ph" cannot use forecasts. Use model="ac", or add rows for the unmetered '
+                "loads to net.measurement, phase by phase."
+            )
 
 
 SomeOptions = TypeVar("SomeOptions", bound=Options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from pp_robust_se.fitting.balance import Balance
 from pp_robust_se.fitting.gauss_newton import Fit, GaussNewton
 from pp_robust_se.fitting.pace import Stopping
 from pp_robust_se.fitting.start import Start
+from pp_robust_se.fitting.uncertainty import FlowStd, flow_std
 from pp_robust_se.grid.branches import Net, unfollowed_options
 from pp_robust_se.metering.injections import listed_buses
 from pp_robust_se.metering.layout import Layout
@@ -34,6 +36,7 @@ class Frame(NamedTuple):
     readings: Readings  # with zero weight for the rows that take no part
     received: Mask
     coverage: Coverage
+    forecast_verdict: Integers | None = None  # per row: a position in forecasts.VERDICTS
 
 
 @dataclass
@@ -49,6 +52,7 @@ class Solution:
     normalized_residual: Floats | None = None
     reasons: list[tuple[Mask | Integers, str]] = field(default_factory=list)  # later ones win
     node_std: Floats | None = None  # (nodes, 2): of the angle, and of ln |V|
+    flow_std: FlowStd | None = None
     freedom: int | None = None  # of the chi-square distribution that the objective follows
     tables: dict[str, Any] = field(default_factory=dict)  # further res_*_est tables
     screened: Mask | None = None  # left out before any fit
@@ -76,6 +80,8 @@ class Problem:
         Rows that never take part. A method may add to it before the first frame.
     state : (variables, 2) or None
         Where the next fit starts.
+    allocate
+        With forecasts, what settles their weights in each frame.
     """
 
     def __init__(self, net: Net, options: Options) -> None:
@@ -100,13 +106,16 @@ class Problem:
             self._first_voltages = next((found for found in known if found is not None), None)
 
         n_nodes = self.network.n_nodes
-        extra = np.arange(layout.n_variables) >= n_nodes
+        extra = np.zeros(layout.n_variables, dtype=bool)
+        extra[layout.parts] = True
         system = GainSystem(layout.pattern, layout.constraints, loose=extra)
         model = layout.dc_model() if options.model == "dc" else layout.ac_model()
         self.solver = GaussNewton(model, system, layout.sites, layout.rows, layout.offsets, n_nodes)
         linear = model if options.model == "dc" else layout.start_model()
+        self._models = model, linear
         self.start = Start(layout, system, model, linear)
         self.state: Floats | None = None
+        self.allocate: Callable[[Frame], Frame] | None = None
         self._coverages: dict[bytes, tuple[Coverage, Floats]] = {}
 
     def _unusable_rows(self) -> list[tuple[Mask, str]]:
@@ -133,7 +142,19 @@ class Problem:
         if not received.all():
             value[~received] = 0.0
         readings = Readings(value, weight, weight, coverage.held, coverage.binding)
-        return Frame(readings, received, coverage)
+        frame = Frame(readings, received, coverage)
+        return frame if self.allocate is None else self.allocate(frame)
+
+    def load_forecasts(self, values: Floats) -> None:
+        """Put a frame's forecasts into the model, where they multiply their groups' factors."""
+        layout = self.layout
+        row, _, coefficient = self.meters.forecasts.terms(values)
+        coefficient = coefficient[self.meters.live[row]]
+        if not np.array_equal(coefficient, layout.sites.coefficient[layout.factor_entry]):
+            layout.sites.coefficient[layout.factor_entry] = coefficient
+            for model in self._models:
+                model.reload()
+            self.solver.forget()
 
     def coverage(self, received: Mask) -> tuple[Coverage, Floats]:
         """Return the coverage and the weights for some received rows. Recent ones are kept."""
@@ -245,8 +266,15 @@ class Problem:
             raise self.unobservable(lost[:, 0] | lost[:, 1], skippable=False)
         solution = Solution(frame, fit, freedom=self.freedom(fit), **findings)
         if self.options.uncertainty:
-            solution.node_std = node_std(self.layout, self.solver.linearize(fit, drift=1e-7))
+            self.add_uncertainty(solution, self.solver.linearize(fit, drift=1e-7))
         return solution
+
+    def add_uncertainty(self, solution: Solution, system: GainSystem) -> None:
+        """Read a solution's standard deviations off a system that was factorized at its state."""
+        solution.node_std = node_std(self.layout, system)
+        if self.options.model in ("ac", "dc"):
+            state, dc = solution.fit.state, self.options.model == "dc"
+            solution.flow_std = flow_std(self.layout, system, state, dc)
 
     def assess(self, readings: Readings, state: Floats) -> Fit:
         """Compare a state with the readings, without moving it."""

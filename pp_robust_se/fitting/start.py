@@ -48,7 +48,7 @@ class Start:
         state = np.zeros((layout.n_variables, 2))
         state[:n_nodes, 0] = layout.network.idle_angle
         nominal = layout.injections.nominal[layout.injections.free]
-        state[n_nodes:, 0], state[n_nodes:, 1] = nominal.real, nominal.imag
+        state[layout.parts, 0], state[layout.parts, 1] = nominal.real, nominal.imag
         return np.where(coverage.held, coverage.pinned, state)
 
     def from_voltages(self, voltage: Complexes, coverage: Coverage) -> Floats:

@@ -53,6 +53,7 @@ class _Elements(NamedTuple):
     kind: Integers
     on_dc_line: Mask
     of_row: Integers  # for each row of net.measurement, its element, or -1
+    of_table: dict[str, tuple[Any, Integers]]  # a table's labels, and each row's element or -1
 
 
 class Injections:
@@ -72,6 +73,8 @@ class Injections:
         What a bus reading covers. As in ``res_bus``, that is all but the DC terminals.
     of_row : (rows,)
         The part that an element's meter reads, or -1.
+    of_element, n_elements
+        By table, its labels and each element's part, or -1; and how many elements a part holds.
     behind, through : sparse (rows, buses) and (rows, parts)
         The signs with which their power passes a coupler's meter.
     zero : (nodes,)
@@ -84,9 +87,11 @@ class Injections:
         self._network, self._meters = network, meters
         n_buses, n_nodes = len(network.bus_node), network.n_nodes
         is_power = (meters.quantity == P) | (meters.quantity == Q)
-        self._bus_rows = is_power & (meters.table == 0) & meters.live
+        self._bus_rows = is_power & (meters.table == 0) & meters.live & ~meters.is_forecast
         elements = _elements(net, network, meters)
         idle = self._idle_buses(elements, zero_injection)
+        if meters.forecasts is not None:  # the net says that these draw nothing
+            idle |= self._idle_buses(elements, "no_inj_bus")
 
         kept = ~idle[elements.bus]
         alone = (elements.kind == METERED) | (elements.kind == DC_TERMINAL)
@@ -97,6 +102,11 @@ class Injections:
         of_element = np.full(len(kept) + 1, -1)
         of_element[:-1][kept] = part
         self.of_row = of_element[elements.of_row]
+        self.of_element = {
+            table: (labels, of_element[found])
+            for table, (labels, found) in elements.of_table.items()
+        }
+        meters.live &= ~(meters.is_forecast & (elements.of_row >= 0) & (self.of_row < 0))
 
         empty = _marked(meters.bus[self._bus_rows], n_buses) & ~idle
         empty[bus[kind != DC_TERMINAL]] = False
@@ -111,6 +121,7 @@ class Injections:
         self.bus = np.append(self.bus, loop_bus)
         self.kind = np.append(kind, np.repeat([EMPTY, LOOP], [empty.sum(), len(loop_bus)]))
         self.nominal = sum_by(part, elements.nominal[kept], len(self.bus))
+        self.n_elements = np.bincount(part, minlength=len(self.bus))
         self.on_dc_line = _marked(part[elements.on_dc_line[kept]], len(self.bus))
         self._substitute()
 
@@ -157,9 +168,10 @@ class Injections:
 
     def unread(self, read: Mask) -> Mask:
         """Mark the components, (extra variables, 2), of empty buses with no reading: zero."""
-        return (self.kind[self.free] == EMPTY)[:, None] & ~self._bus_read(read)[self.bus[self.free]]
+        return (self.kind[self.free] == EMPTY)[:, None] & ~self.bus_read(read)[self.bus[self.free]]
 
-    def _bus_read(self, read: Mask) -> Mask:
+    def bus_read(self, read: Mask) -> Mask:
+        """Mark the components, (buses, 2), that have a reading of the whole bus."""
         meters, rows = self._meters, self._bus_rows & read
         marked = np.zeros((len(self._network.bus_node), 2), dtype=bool)
         marked[meters.bus[rows], meters.quantity[rows] - P] = True
@@ -172,7 +184,7 @@ class Injections:
         """
         network, meters = self._network, self._meters
         partial = np.zeros(len(meters), dtype=bool)
-        bus_read = self._bus_read(read)
+        bus_read = self.bus_read(read)
         for component in range(2) if len(self.free) else ():
             rows = read & (meters.quantity == P + component)
             unknown = ~_marked(self.of_row[rows], len(self.bus)) & (self.kind != LOOP)
@@ -209,7 +221,7 @@ def _marked(positions: Integers, size: int) -> Mask:
 
 
 def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
-    found = []
+    found, of_table = [], {}
     of_row, count = np.full(len(meters), -1), 0
     sources = [(table, 0, "bus") for table in _ELEMENTS]
     sources += [(table, *end) for table in _LINKS for end in enumerate(("from_bus", "to_bus"))]
@@ -229,6 +241,10 @@ def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
         kind = np.full(len(rows), _USUAL_KIND.get(table, UNMETERED))
         on_table = (meters.table == TABLES.index(table)) & meters.live
         kind[meters.position[on_table]] = METERED
+        if meters.forecasts is not None:
+            forecast, position = meters.forecasts.rows_on(table, column)
+            kind[position] = METERED
+            of_row[forecast] = np.where(on, count + np.cumsum(on) - 1, -1)[position]
         if table in _LINKS:
             name, entering = _LINKS[table]
             nominal += np.nan_to_num(rows[name].to_numpy(float)) * (1 if side == entering else -1)
@@ -236,7 +252,8 @@ def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
             on &= network.steered if table == "tcsc" else True
             on_table &= (meters.side == side) & (meters.terminal < 0)
         of_row[on_table] = count + np.cumsum(on)[meters.position[on_table]] - 1
+        of_table[table] = rows.index.copy(), np.where(on, count + np.cumsum(on) - 1, -1)
         found.append((bus[on], nominal[on], kind[on], np.full(on.sum(), table == "dcline")))
         count += on.sum()
     bus, nominal, kind, on_dc_line = map(np.concatenate, zip(*found, strict=True))
-    return _Elements(bus, nominal, kind, on_dc_line, of_row)
+    return _Elements(bus, nominal, kind, on_dc_line, of_row, of_table)

@@ -13,11 +13,21 @@ from scipy import sparse
 from pp_robust_se.errors import EstimationError, listing
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.network import Network, sum_by
+from pp_robust_se.metering.dead_ends import dry_terminals
 from pp_robust_se.metering.injections import Injections, ZeroInjection
 from pp_robust_se.metering.meters import ELEMENT_SIGNS, TABLES, I, Meters
 from pp_robust_se.metering.stiff import parent_array, stiff_parents
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, as_indices
-from pp_robust_se.numerics.model import POWER, VOLTAGE, AcModel, LinearModel, Offsets, Rows, Sites
+from pp_robust_se.numerics.model import (
+    CURRENT,
+    POWER,
+    VOLTAGE,
+    AcModel,
+    LinearModel,
+    Offsets,
+    Rows,
+    Sites,
+)
 from pp_robust_se.numerics.sparse.gain import Constraints, gather
 
 _Terms = tuple[Integers, Integers, Floats | float]  # sites, columns and values
@@ -35,6 +45,10 @@ class Layout:
     network, meters, injections
     rows : Rows
         Dead rows point at slot 0, and never get a weight.
+    parts, factors : slice
+        The extra variables: parts of injections, and then the factors of the forecasts' groups.
+    factor_entry
+        The entries of `sites` for the factors, in the order of the live rows of `Forecasts.terms`.
     site_node : (sites,)
     terminals : sparse (sites, terminals)
     extras : sparse (sites, extra variables)
@@ -57,7 +71,10 @@ class Layout:
         self.meters = meters = Meters(net, network, positions_only=positions_only)
         self.injections = Injections(net, network, meters, zero_injection)
         self.includes_shunts = bus_power_includes_shunts
-        self.n_variables = network.n_nodes + len(self.injections.free)
+        self.parts = slice(network.n_nodes, network.n_nodes + len(self.injections.free))
+        n_factors = 0 if meters.forecasts is None else len(meters.forecasts.tie_rows)
+        self.n_variables = self.parts.stop + n_factors
+        self.factors = slice(self.parts.stop, self.n_variables)
 
         self._sort_out_ammeters()
         live = np.flatnonzero(meters.live)
@@ -67,6 +84,8 @@ class Layout:
         place[at_element] = (2 * meters.position + meters.side + ((meters.table + 1) << 32))[
             live[at_element]
         ]
+        own = meters.is_forecast[live] & (kind == POWER)  # a site for each P and the Q after it
+        place[own] = (1 << 39) + live[own] - meters.quantity[live[own]] % 2
         _, first, site = np.unique((kind << 40) + place, return_index=True, return_inverse=True)
         slot = np.zeros(len(meters), dtype=np.int64)
         slot[live] = 2 * site + meters.quantity[live] % 2
@@ -99,7 +118,7 @@ class Layout:
         """Fill `terminals`, `extras` and `admittance`, from one `row` of each metered site."""
         network, meters, injections = self.network, self.meters, self.injections
         table, position, terminal = meters.table[row], meters.position[row], meters.terminal[row]
-        is_power = meters.quantity[row] // 2 == POWER
+        is_power = (meters.quantity[row] // 2 == POWER) & ~meters.is_forecast[row]
         on_bus, on_branch = np.flatnonzero(is_power & (table == 0)), np.flatnonzero(terminal >= 0)
         on_part = np.flatnonzero(injections.of_row[row] >= 0)
         sign = np.array([ELEMENT_SIGNS.get(name, 1.0) for name in TABLES])[table[on_part]]
@@ -156,6 +175,13 @@ class Layout:
         network, width = self.network, self.n_variables
         site, terminal, _ = self._terms = _triplets(self.terminals)
         extra_site, extra, extra_sign = _triplets(self.extras)
+        n_parts, forecasts = len(extra), self.meters.forecasts
+        if forecasts is not None:
+            row, factor, coefficient = forecasts.terms(self.meters.values)
+            live = self.meters.live[row]
+            extra_site = np.append(extra_site, self.rows.slot[row[live]] >> 1)
+            extra = np.append(extra, len(self.injections.free) + factor[live])
+            extra_sign = np.append(extra_sign, coefficient[live])
         groups = [
             np.arange(self.n_sites) * width + self.site_node,
             site * width + network.ends.ravel()[terminal ^ 1],
@@ -181,7 +207,9 @@ class Layout:
         coefficient = self._spread(own, far, len(keys))
         coefficient[self._own] += self.admittance
         coefficient[extra_entry] = extra_sign
+        self.factor_entry = extra_entry[n_parts:]
         start = np.searchsorted(keys, np.arange(self.n_sites + 1) * width)
+        coefficient[gather(start, self._dry_ammeters(kind))[0]] = 0.0
         self.sites = Sites(
             kind, as_indices(start), as_indices(variable), as_indices(self._own), coefficient
         )
@@ -193,6 +221,15 @@ class Layout:
         child = child[np.argsort(-seniority[variable[child]], kind="stable")]
         target = np.searchsorted(keys, keys[child] - variable[child] + self.parent[variable[child]])
         self.offsets = Offsets(children, self.parent[children], child, target)
+
+    def _dry_ammeters(self, kind: Integers) -> Integers:
+        """List the sites that read only the magnitude of a current which is always zero."""
+        lone = kind == CURRENT
+        lone[self.rows.slot[self.meters.live & self.meters.is_angle] >> 1] = False
+        if lone.any():
+            wet = ~dry_terminals(self.network, self.injections.zero)
+            lone &= (abs(self.terminals) @ wet == 0) & (self.admittance == 0)
+        return np.flatnonzero(lone)
 
     def _branch_precision(self) -> Floats:
         """Return 1 / std_dev, in MVA, of the best meter that sees each branch."""

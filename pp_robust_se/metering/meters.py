@@ -33,7 +33,9 @@ class Meters:
 
     Attributes
     ----------
-    labels : pandas.Index
+    labels, table_labels : pandas.Index
+        Of all rows, and of the user's. The others follow them, and are the `forecasts`.
+    forecasts : Forecasts or None
     quantity, table
         Positions in `QUANTITIES` and `TABLES`. A meter on a branch's switch is on that branch.
     position, side
@@ -98,7 +100,9 @@ class Meters:
         if "station" in rows:
             named = pd.factorize(rows["station"].where(rows["station"] != ""))[0]
             self.station = np.where(named >= 0, len(network.bus_node) + named, self.bus)
-        self.is_forecast = np.zeros(len(rows), dtype=bool)
+        self.forecasts = net.get("_forecasts")
+        self.table_labels = self.labels if self.forecasts is None else self.forecasts.table_labels
+        self.is_forecast = np.arange(len(rows)) >= len(self.table_labels)
 
         self.set_aside: list[tuple[Mask, str]] = []
         lone_angle = (self.quantity == IA) & (self.terminal < 0) & self.live
@@ -124,6 +128,10 @@ class Meters:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def padded(self, values: Floats) -> Floats:
+        """Append the net's own forecasts to values that are only those of the user's rows."""
+        return values if len(values) == len(self) else np.append(values, self.values[len(values) :])
 
     def put_aside(self, rows: Mask, reason: str) -> None:
         """Keep some rows out of every estimate, and note why."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pp_robust_se.faults.allocation import Allocation
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.numerics.kernel import Floats, Mask
@@ -23,6 +24,8 @@ class Method:
 
     def __init__(self, problem: Problem, options: Any, net: Net) -> None:
         self.problem, self.options = problem, options
+        if problem.meters.forecasts is not None:
+            problem.allocate = Allocation(problem)
 
     def estimate(self, values: Floats) -> Solution:
         """Estimate one frame, given in the table's order and units; NaN is "not received"."""

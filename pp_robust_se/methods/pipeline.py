@@ -12,6 +12,7 @@ from pp_robust_se.faults.screen import implausible, with_screened
 from pp_robust_se.faults.table_mistakes import TableMistakes
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.metering.forecasts import with_forecasts
 from pp_robust_se.methods import METHODS
 from pp_robust_se.methods.base import Method
 from pp_robust_se.numerics.kernel import Floats
@@ -26,7 +27,7 @@ class Pipeline:
         check_choice("algorithm", algorithm, list(METHODS))
         method = METHODS[algorithm]
         parsed = parse(method.options_type, algorithm, options)
-        self.algorithm = algorithm
+        self.algorithm, net = algorithm, with_forecasts(net, parsed.forecasts)
         self.problem = Problem(net, parsed)
         self.method = method(self.problem, parsed, net)
         self.mistakes = TableMistakes(self.problem)
@@ -38,6 +39,7 @@ class Pipeline:
 
     def run(self, values: Floats) -> Result:
         """Estimate one frame."""
+        values = self.problem.meters.padded(values)
         told = self.mistakes.screen(self.problem.meters.checked(values))
         solution = solve(self.method, values)
         solution = review(self.problem, self.mistakes, values, solution, told)

@@ -97,6 +97,10 @@ class AcModel:
         self._no_anchor = np.zeros((len(sites.kind), 2))
         self._last: tuple[bytes, Floats] | None = None  # a state and its values
 
+    def reload(self) -> None:
+        """Follow a change in the sites' coefficients."""
+        self._last = None
+
     def evaluate(self, state: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the values and the Jacobian, which the next call overwrites. Change neither.
 
@@ -126,13 +130,19 @@ class LinearModel:
     ) -> None:
         self._sites = sites
         self._blocks = np.stack([-slope.imag, slope.real, -slope.real, -slope.imag], axis=1)
-        extra = sites.variable >= n_nodes
-        self._blocks[extra] = np.outer(sites.coefficient[extra].real, [1, 0, 0, 1])
+        self._extra = np.flatnonzero(sites.variable >= n_nodes)
         self._blocks[sites.own[sites.kind == VOLTAGE]] = [1, 0, 0, 1]
         self._blocks = self._blocks.reshape(-1, 2, 2)
         self._offset = np.column_stack([offset.real, (sites.kind == VOLTAGE) - offset.imag])
         self._jacobian = self._blocks.copy() if len(offsets.entry) else self._blocks
         offsets.fold(self._jacobian)
+        self.reload()
+
+    def reload(self) -> None:
+        """Follow a change in the sites' coefficients of the extra variables."""
+        c = self._sites.coefficient[self._extra]
+        blocks = np.column_stack([c.real, -c.imag, c.imag, c.real]).reshape(-1, 2, 2)
+        self._blocks[self._extra] = self._jacobian[self._extra] = blocks
 
     def evaluate(self, state: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the values and the constant Jacobian."""

@@ -106,7 +106,7 @@ def _references(plan: Plan, rows: Mask, angles_only: bool) -> Coverage:
         floating=np.zeros(n_nodes, dtype=bool),
         seen=np.zeros((n_nodes, 2), dtype=bool),
     )
-    coverage.held[n_nodes:] = layout.injections.unread(rows)
+    coverage.held[layout.parts] = layout.injections.unread(rows)
     coverage.held[:, MAGNITUDE] |= angles_only
     island, first = np.arange(len(network.main_slack)), network.main_slack
     has_va, has_ia = (

@@ -39,7 +39,7 @@ class Redundancy:
 def used_equations(plan: Plan, coverage: Coverage) -> tuple[Mask, Equations]:
     """Mark the rows that bear on the voltages, and list their equations after the constraints'."""
     layout = plan.layout
-    partial = layout.injections.partial(coverage.rows, coverage.held[layout.network.n_nodes :])
+    partial = layout.injections.partial(coverage.rows, coverage.held[layout.parts])
     used = coverage.rows & ~partial
     constraints = (2 * layout.constraints.site[:, None] + np.arange(2))[coverage.binding]
     slot = np.concatenate([constraints, layout.rows.slot[used].astype(np.int64)])

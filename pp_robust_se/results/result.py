@@ -15,6 +15,7 @@ from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.metering.layout import Layout
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask, wrap
+from pp_robust_se.results.elements import ElementResults
 from pp_robust_se.results.tables import Tables, clear_results
 
 _STATUSES = np.array(["ok", "unused", "suspect", "bad"], dtype=object)
@@ -49,11 +50,12 @@ class Result:
         self._layout: Layout = problem.layout
         self._unusable, self._dc = problem.unusable, problem.options.model == "dc"
         self._solution = solution
+        self._table = slice(len(problem.meters.table_labels))  # forecasts follow the user's rows
 
     def __repr__(self) -> str:
         if not self.converged:
             return f"<Result of {self.algorithm}: no convergence in {self.iterations} iterations>"
-        counts = np.bincount(self._status_codes, minlength=len(_STATUSES))
+        counts = np.bincount(self._status_codes[self._table], minlength=len(_STATUSES))
         rows = ", ".join(f"{n} {name}" for n, name in zip(counts, _STATUSES, strict=True) if n)
         freedom = self.degrees_of_freedom
         return (
@@ -89,7 +91,7 @@ class Result:
     @cached_property
     def _partial(self) -> Mask:
         coverage = self._solution.frame.coverage
-        held = coverage.held[self._layout.network.n_nodes :]
+        held = coverage.held[self._layout.parts]
         return self._layout.injections.partial(coverage.rows, held)
 
     @cached_property
@@ -106,12 +108,12 @@ class Result:
     @cached_property
     def status(self) -> NDArray[Any]:
         """For each row of ``net.measurement``: "ok", "bad", "suspect" or "unused"."""
-        return _STATUSES[self._status_codes]
+        return _STATUSES[self._status_codes[self._table]]
 
     @cached_property
     def fault(self) -> NDArray[Any]:
         """For each row of ``net.measurement``: what is wrong with it, or "" if nothing is."""
-        return self._faults[0]
+        return self._faults[0][self._table]
 
     @cached_property
     def doubtful(self) -> list[Any]:
@@ -140,7 +142,8 @@ class Result:
         """Return the positions of the bad rows and of the suspect ones."""
         if self._solution.bad is None and self._solution.suspect is None:
             return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
-        return np.flatnonzero(self._status_codes == 3), np.flatnonzero(self._status_codes == 2)
+        codes = self._status_codes[self._table]
+        return np.flatnonzero(codes == 3), np.flatnonzero(codes == 2)
 
     def _reasons(self) -> NDArray[Any]:
         solution, frame = self._solution, self._solution.frame
@@ -177,13 +180,23 @@ class Result:
             "estimate": estimate / meters.scale,
             "residual": residual / meters.scale,
             "normalized_residual": np.nan if normalized is None else normalized,
-            "status": self.status,
+            "status": _STATUSES[self._status_codes],
             "reason": self._reasons(),
             "critical": False if critical is None else critical & ~self._partial,
             "critical_set": np.where(sets < 0, np.nan, sets),
-            "fault": self.fault,
+            "fault": self._faults[0],
         }
-        return pd.DataFrame(columns, index=meters.labels.copy())
+        shown = {name: v[self._table] if np.ndim(v) else v for name, v in columns.items()}
+        return pd.DataFrame(shown, index=meters.table_labels.copy())
+
+    @cached_property
+    def _injections(self) -> ElementResults:
+        return ElementResults(self._layout, self._solution, self._state, self._dc)
+
+    @cached_property
+    def forecasts(self) -> pd.DataFrame | None:
+        """The table that `write` stores as ``net.res_forecast_est``; None without forecasts."""
+        return None if self._layout.meters.forecasts is None else self._injections.forecasts()
 
     def _estimates(self) -> Floats:
         layout, rows = self._layout, self._solution.frame.coverage.rows
@@ -209,7 +222,7 @@ class Result:
         )
         same &= len(net.switch) == len(network.impedance_switches)
         same &= len(net.shunt) == len(network.shunt_elements["shunt"].bus)
-        if not (same and net.measurement.index.equals(self._layout.meters.labels)):
+        if not (same and net.measurement.index.equals(self._layout.meters.table_labels)):
             raise EstimationError(
                 "This net's elements or measurement rows are not those that the Estimator was "
                 "made from. Make a new Estimator after changing the net."
@@ -218,7 +231,10 @@ class Result:
         if not self.converged:
             net["res_measurement_est"] = self.measurements.iloc[:0].copy()
             return
-        tables = Tables(net, self._layout, self._state, self._dc).all()
+        maker = Tables(net, self._layout, self._state, self._dc)
+        tables = maker.all() | self._injections.tables(net)
+        if self._solution.flow_std is not None:
+            maker.add_loading_std(tables, self._solution.flow_std)
         if self._solution.node_std is not None:
             angle, relative = (self._by_bus(std) for std in self._solution.node_std.T)
             tables["res_bus_est"]["vm_std_pu"] = relative * self.vm_pu

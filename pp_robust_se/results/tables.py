@@ -9,6 +9,7 @@ import numpy as np
 import pandapower
 import pandas as pd
 
+from pp_robust_se.fitting.uncertainty import FlowStd
 from pp_robust_se.grid.branches import Net, bus_positions, model_options
 from pp_robust_se.grid.network import SIDES, sum_by
 from pp_robust_se.metering.layout import Layout, dc_susceptance
@@ -17,6 +18,8 @@ from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, wrap
 ELEMENT_TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 Columns = dict[str, Any]
+_RATINGS = {"line": ("max_i_ka", "df", "parallel"), "trafo": ("sn_mva", "df", "parallel")}
+_RATINGS["trafo3w"] = ("sn_{}_mva",)
 _VERSION = tuple(int(part) for part in pandapower.__version__.split(".")[:2])
 _POWER_OUT_OF_SERVICE = complex(np.nan, np.nan) if _VERSION >= (3, 5) else 0j  # as in res_bus
 
@@ -38,7 +41,7 @@ class Tables:
         self._net, self._layout, self._network, self._dc = net, layout, layout.network, dc
         network, instants = layout.network, state.shape[:-2]
         angle, log_magnitude = np.moveaxis(state[..., : network.n_nodes, :], -1, 0)
-        self._extras = state[..., network.n_nodes :, :] @ np.array([1, 1j])
+        self._extras = state[..., layout.parts, :] @ np.array([1, 1j])
         dead = np.full((*instants, 1), np.nan)
         self._vm = np.append(np.exp(log_magnitude), dead, axis=-1)
         self._va = np.degrees(np.append(angle if dc else wrap(angle), dead, axis=-1))
@@ -135,6 +138,32 @@ class Tables:
                 power = np.sqrt(3) * columns[f"i_{side}_ka"] * self._column(table, f"vn_{side}_kv")
             loadings.append(100 * power / self._column(table, rating.format(side)))
         return np.max(loadings, axis=0)
+
+    def add_loading_std(self, tables: dict[str, pd.DataFrame], std: FlowStd) -> None:
+        """Add the standard deviation of each loading, which is that of its most loaded end."""
+        by_power = model_options(self._net)["trafo_loading"] != "current"
+        for table, sides in SIDES.items():
+            rows, position = tables[f"res_{table}_est"], np.arange(len(self._net[table]))
+            ends = np.array(
+                [self._network.terminals(table, position, k) for k in range(len(sides))]
+            )
+            per_ka = np.sqrt(3) * self._network.terminal_kv[ends]
+            size, spread = self._current[ends], std.current[ends] / per_ka
+            if table != "line":
+                rated = np.array([self._column(table, f"vn_{side}_kv") for side in sides])
+                size, spread = np.sqrt(3) * rated * np.array([size, spread])
+                if by_power:
+                    size, spread = abs(self._power[ends]), std.power[ends]
+            rating = np.prod(
+                [[self._column(table, n.format(side)) for side in sides] for n in _RATINGS[table]],
+                axis=0,
+            )
+            with np.errstate(all="ignore"):
+                end = np.nan_to_num(size / rating).argmax(axis=0), position
+                spread = spread + 0 * size
+                if table == "line":
+                    rows["i_std_ka"] = spread[end]
+                rows["loading_std_percent"] = 100 * (spread / rating)[end]
 
     def _trafo(self) -> Columns:
         columns = self._terminals("trafo", SIDES["trafo"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pp_robust_se.errors import listing, warn
 from pp_robust_se.fitting.gauss_newton import Fit
-from pp_robust_se.fitting.problem import Frame, Problem, Solution, node_std
+from pp_robust_se.fitting.problem import Frame, Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods.base import Method
 from pp_robust_se.methods.dwls.covariance import Covariance
@@ -30,6 +30,8 @@ class Dwls(Method):
 
     def estimate(self, values: Floats) -> Solution:
         frame = self.problem.frame(values)
+        forecasts = self.problem.meters.is_forecast & frame.coverage.rows
+        self._covariance.stated[forecasts] = 1 / frame.readings.nominal[forecasts]
         outcome = self._search.run(frame)
         if not isinstance(outcome, Outcome):
             return Solution(frame, self._plain(frame, outcome))
@@ -51,8 +53,7 @@ class Dwls(Method):
         solution.freedom = system.freedom(outcome.fit.readings)
         if self.options.uncertainty:
             system.solver.forget()
-            gain = system.solver.linearize(outcome.fit)
-            solution.node_std = node_std(self.problem.layout, gain)
+            self.problem.add_uncertainty(solution, system.solver.linearize(outcome.fit))
         return solution
 
     def reset(self) -> None:

@@ -235,19 +235,20 @@ class GainSystem:
         multiply_blocks(self._start, self._variable, jacobian, step, change)
         return change
 
-    def _selected_inverse(self) -> Floats:
+    def selected_inverse(self) -> Floats:
+        """Return the inverse's blocks on the factor's pattern."""
         if self._inverse is None:
             self._inverse = ldl.invert(self.pattern, self._schedule, self.factor)
         return self._inverse
 
     def variable_covariance(self) -> Floats:
         """Return the diagonal blocks of the inverse, (variables, 2, 2)."""
-        return self._selected_inverse()[self.pattern.start[self.rank]]
+        return self.selected_inverse()[self.pattern.start[self.rank]]
 
     def site_covariance(self) -> Floats:
         """Return the diagonal blocks of H inv(G) H', (sites, 2, 2)."""
         covariance = np.empty((self.n_sites, 2, 2))
-        sandwich(self._layout, self.jacobian, self._selected_inverse(), covariance)
+        sandwich(self._layout, self.jacobian, self.selected_inverse(), covariance)
         return covariance
 
     def joint_covariance(self, slots: Integers) -> Floats:
@@ -261,7 +262,7 @@ class GainSystem:
         self, variable: Indices | Integers, owner: Integers, coefficient: Floats
     ) -> Floats:
         """Return A inv(G) A' for a few sparse rows: A[owner, variable] = coefficient, (n, 2)."""
-        columns, inverse = as_indices(self.rank[variable]), self._selected_inverse()
+        columns, inverse = as_indices(self.rank[variable]), self.selected_inverse()
         return self._local.product(self.factor, inverse, columns, owner, coefficient)
 
 
