@@ -17,6 +17,7 @@ from pp_robust_se.observability.critical import critical_sets
 from pp_robust_se.observability.islands import observability
 from pp_robust_se.observability.planning import suggest_measurements
 from pp_robust_se.observability.pmus import place_pmus
+from pp_robust_se.report.write import write_report
 from pp_robust_se.results.result import Result
 from pp_robust_se.results.series_result import SeriesResult
 from pp_robust_se.simulate import simulate_measurements, simulate_series
@@ -52,6 +53,7 @@ __all__ = [
     "suggest_measurements",
     "to_pypower",
     "waveforms",
+    "write_report",
 ]
 
 

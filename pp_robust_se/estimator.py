@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any
@@ -14,6 +15,7 @@ from pp_robust_se.errors import EstimationError, MeasurementError
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
+from pp_robust_se.results.kept import Keep
 from pp_robust_se.results.result import Result
 from pp_robust_se.results.series_result import SeriesResult, joined
 from pp_robust_se.series.stream import stream
@@ -44,6 +46,7 @@ class Estimator:
     def __init__(self, net: Net, algorithm: str = "ltsr", **options: Any) -> None:
         self.algorithm = algorithm
         self._pipeline = Pipeline(net, algorithm, options)
+        self._net = copy.copy(net)
         self._problem, self._method = self._pipeline.problem, self._pipeline.method
 
     def __repr__(self) -> str:
@@ -74,6 +77,7 @@ class Estimator:
         self,
         frames: pd.DataFrame | Iterable[pd.DataFrame],
         *,
+        keep: str | Iterable[str] = (),
         n_jobs: int = 1,
         executor: Executor | None = None,
         progress: bool = False,
@@ -87,6 +91,9 @@ class Estimator:
         frames : DataFrame, or an iterable of them
             One row per instant. The columns are labels of ``net.measurement``; a label that has
             no column, like NaN, means "not received".
+        keep : list of str
+            Result columns to retain in ``series.tables``, such as "res_line.loading_percent" or
+            "res_instrument.error_percent". A table's name alone retains all its columns.
         n_jobs : int
             The number of local workers; -1 for one per core.
         executor : concurrent.futures.Executor, optional
@@ -97,7 +104,9 @@ class Estimator:
         parts: list[SeriesResult] = []
         try:
             parts.extend(
-                self.stream_series(frames, n_jobs=n_jobs, executor=executor, progress=progress)
+                self.stream_series(
+                    frames, keep=keep, n_jobs=n_jobs, executor=executor, progress=progress
+                )
             )
         except KeyboardInterrupt:  # while the next chunk was being read
             if not parts:
@@ -111,13 +120,16 @@ class Estimator:
         self,
         chunks: pd.DataFrame | Iterable[pd.DataFrame],
         *,
+        keep: str | Iterable[str] = (),
         n_jobs: int = 1,
         executor: Executor | None = None,
         progress: bool = False,
     ) -> Iterator[SeriesResult]:
         """Like `run_series`, but yield one result per chunk, so that memory stays bounded."""
         several = isinstance(chunks, Iterable) and not isinstance(chunks, pd.DataFrame | np.ndarray)
-        return stream(self._pipeline, chunks if several else [chunks], n_jobs, executor, progress)
+        chunks = chunks if several else [chunks]
+        wanted = Keep(keep, self._net, self._problem.options.model)
+        return stream(self._pipeline, chunks, n_jobs, executor, progress, wanted)
 
     def _readings(self, values: ArrayLike | None) -> Floats:
         meters = self._problem.meters

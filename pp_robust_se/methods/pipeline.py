@@ -17,6 +17,7 @@ from pp_robust_se.methods import METHODS
 from pp_robust_se.methods.base import Method
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.options import parse
+from pp_robust_se.results.kept import Keep
 from pp_robust_se.results.result import Result
 
 
@@ -31,6 +32,7 @@ class Pipeline:
         self.problem = Problem(net, parsed)
         self.method = method(self.problem, parsed, net)
         self.mistakes = TableMistakes(self.problem)
+        self.keep: Keep | None = None  # while a series needs something of each `Result`
 
     def reset(self) -> None:
         """Forget the last state and the numeric factors."""

@@ -67,3 +67,15 @@ def moment(label: Any) -> str:
         return f"instant {label:g}" if isinstance(label, float) else f"instant {label}"
     precision = "milliseconds" if label.microsecond else "seconds" if label.second else "minutes"
     return label.tz_localize(None).isoformat(" ", precision)
+
+
+def period(first: Any, last: Any) -> str:
+    """Write the time from one instant to another."""
+    if first == last:
+        return f"at {moment(first)}"
+    return f"{moment(first)} to {moment(last).removeprefix('instant ')}"
+
+
+def number(value: float, form: str) -> str:
+    """Write a number, or nothing for NaN."""
+    return "" if pd.isna(value) else format(value, form)

@@ -228,9 +228,12 @@ class Result:
                 "made from. Make a new Estimator after changing the net."
             )
         clear_results(net)
+        for name, table in self._tables(net).items():
+            net[name] = table
+
+    def _tables(self, net: Net) -> dict[str, pd.DataFrame]:
         if not self.converged:
-            net["res_measurement_est"] = self.measurements.iloc[:0].copy()
-            return
+            return {"res_measurement_est": self.measurements.iloc[:0].copy()}
         maker = Tables(net, self._layout, self._state, self._dc)
         tables = maker.all() | self._injections.tables(net)
         if self._solution.flow_std is not None:
@@ -241,5 +244,4 @@ class Result:
             tables["res_bus_est"]["va_std_degree"] = np.degrees(angle) + 0 * self.va_degree
         tables["res_measurement_est"] = self.measurements.copy()
         tables |= {name: table.copy() for name, table in self._solution.tables.items()}
-        for name, table in tables.items():
-            net[name] = table
+        return tables

@@ -29,6 +29,7 @@ class SeriesArrays:
     bad: NDArray[Any]  # of arrays of row positions, or None
     suspect: NDArray[Any]
     fault: NDArray[Any]  # of arrays with the kind of each bad row, or None
+    kept: NDArray[Any]  # what `Keep.of` returned, or None
     doubts: list[str] = field(default_factory=list)
 
     @classmethod
@@ -42,6 +43,7 @@ class SeriesArrays:
             np.zeros(n_instants, dtype=np.int64),
             np.full(n_instants, np.nan),
             np.full(n_instants, NOT_REACHED, dtype=object),
+            np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),

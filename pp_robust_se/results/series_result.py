@@ -26,6 +26,8 @@ class SeriesResult:
     converged : pandas.Series
     instants : pandas.DataFrame
         ``converged``, ``iterations``, ``objective``, and the ``cause`` of each failure.
+    tables : dict of pandas.DataFrame
+        For each name in ``keep``, one column per element; NaN where an instant failed.
     interrupted : bool
         Whether Ctrl-C ended the run early.
     """
@@ -35,11 +37,14 @@ class SeriesResult:
         outcomes: SeriesArrays,
         index: pd.Index,
         problem: Problem,
+        problems: NDArray[Any],
         sample: Sample,
+        tables: dict[str, pd.DataFrame],
         interrupted: bool,
     ) -> None:
         self._outcomes, self._problem, self._sample = outcomes, problem, sample
-        self._rows, self.interrupted = problem.meters.labels[: len(sample.received)], interrupted
+        self._rows, self.interrupted = problem.meters.table_labels, interrupted
+        self._problems, self.tables = problems, tables
         buses = problem.network.bus_labels
         self.vm_pu = pd.DataFrame(outcomes.vm_pu, index=index, columns=buses, copy=False)
         self.va_degree = pd.DataFrame(outcomes.va_degree, index=index, columns=buses, copy=False)
@@ -96,4 +101,6 @@ def joined(parts: list[SeriesResult], interrupted: bool) -> SeriesResult:
     outcomes = SeriesArrays(*arrays)
     index = first.instants.index.append([part.instants.index for part in parts[1:]])
     sample = reduce(Sample.followed_by, (part._sample for part in parts))
-    return SeriesResult(outcomes, index, first._problem, sample, interrupted)
+    problems = np.concatenate([part._problems for part in parts])
+    tables = {name: pd.concat([part.tables[name] for part in parts]) for name in first.tables}
+    return SeriesResult(outcomes, index, first._problem, problems, sample, tables, interrupted)

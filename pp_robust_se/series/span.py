@@ -47,7 +47,7 @@ def _run_together(
 ) -> Integers:
     """Let the method solve what it can at once, and return the other instants."""
     fit_to_use = np.isnan(frames[:, pipeline.problem.meters.blank]).all()
-    found = pipeline.method.estimate_many(frames) if fit_to_use else None
+    found = pipeline.method.estimate_many(frames) if fit_to_use and not pipeline.keep else None
     if found is None:
         return instants
     vm, va, objective = found
@@ -66,9 +66,13 @@ def _run_together(
 
 def _run_one(pipeline: Pipeline, values: Floats, instant: int, outcomes: SeriesArrays) -> None:
     try:
-        store(pipeline.run(values), instant, outcomes)
+        result = pipeline.run(values)
     except EstimationError as error:
         outcomes.cause[instant] = f"{type(error).__name__}: {error}"
+        return
+    store(result, instant, outcomes)
+    if pipeline.keep and result.converged:
+        outcomes.kept[instant] = pipeline.keep.of(result)
 
 
 def store(result: Result, instant: int, outcomes: SeriesArrays) -> None:
@@ -81,7 +85,7 @@ def store(result: Result, instant: int, outcomes: SeriesArrays) -> None:
     for marks, rows in zip((outcomes.bad, outcomes.suspect), result._marked(), strict=True):
         marks[instant] = rows if len(rows) else None
     if (bad := outcomes.bad[instant]) is not None:
-        outcomes.fault[instant] = np.full(len(bad), "gross", dtype=object)
+        outcomes.fault[instant] = result.fault[bad]
     outcomes.converged[instant] = result.converged
     failure = f"no convergence in {result.iterations} iterations"
     outcomes.cause[instant] = "" if result.converged else failure

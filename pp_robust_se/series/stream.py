@@ -13,6 +13,7 @@ from tqdm import tqdm
 from pp_robust_se.errors import EstimationError, MeasurementError, listing, warn
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
+from pp_robust_se.results.kept import Keep
 from pp_robust_se.results.series_result import SeriesResult
 from pp_robust_se.series.chunk import concluded
 from pp_robust_se.series.parallel import run_in_parallel
@@ -25,18 +26,20 @@ def stream(
     n_jobs: int,
     executor: Executor | None,
     progress: bool,
+    keep: Keep,
 ) -> Iterator[SeriesResult]:
     """Yield each chunk's result. After Ctrl-C, the last one holds what was done of its chunk."""
     if not isinstance(n_jobs, int | np.integer) or (n_jobs < 1 and n_jobs != -1):
         raise EstimationError(f"n_jobs must be a count, or -1 for all cores, but is {n_jobs!r}.")
     n_jobs = (os.cpu_count() or 1) if n_jobs == -1 else int(n_jobs)
-    rows = pipeline.problem.meters.labels
+    rows = pipeline.problem.meters.table_labels
     total = sum(map(len, chunks)) if isinstance(chunks, list) else None
     told: set[str] = set()
     with tqdm(total=total, unit="frame", disable=not progress) as bar:
         for frames in chunks:
             values, interrupted = _values(frames, rows), False
             outcomes = blank(pipeline, len(values))
+            pipeline.keep = keep if keep.needs_results else None
             try:
                 if executor is not None or n_jobs > 1:
                     run_in_parallel(pipeline, values, outcomes, bar.update, n_jobs, executor)
@@ -45,11 +48,13 @@ def stream(
             except KeyboardInterrupt:
                 interrupted = True
                 pipeline.reset()
+            finally:
+                pipeline.keep = None
             for doubt in dict.fromkeys(outcomes.doubts):
                 if doubt not in told and len(told) < 100:
                     told.add(doubt)
                     warn(doubt)
-            yield concluded(pipeline, frames, values, outcomes, interrupted)
+            yield concluded(pipeline, frames, values, outcomes, interrupted, keep)
             if interrupted:
                 return
 

@@ -22,7 +22,7 @@ class Repeats:
     """The longest run of equal readings of each row that has one. Held values do not count."""
 
     def __init__(self, frames: Frames, quantity: Integers, std_dev: Floats) -> None:
-        values = np.where(frames.held, np.nan, frames.values)
+        values = np.where(frames.held, np.nan, frames.values[:, : len(std_dev)])
         fresh = ~np.isnan(values)
         latest = np.maximum.accumulate(fresh * np.arange(len(values))[:, None], axis=0)
         repeats = (values[1:] == np.take_along_axis(values, latest[:-1], axis=0)).sum(axis=0)

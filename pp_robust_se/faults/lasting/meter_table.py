@@ -51,6 +51,8 @@ class MeterTable:
         For a row with a fault, what it should have read in the sampled frames.
     noise : float
         The typical meter's scatter over its std_dev.
+    tested : bool
+        Whether any reading was checked by others.
     """
 
     def __init__(self, problem: Problem, sample: Sample, tally: Tally, index: pd.Index) -> None:
@@ -68,6 +70,7 @@ class MeterTable:
         used = np.isfinite(found.refits.estimate).sum(axis=0)
         for rows, words in [*unusable, (sample.received == 0, "never received")]:
             self._status[rows & (used == 0)], self._reason[rows & (used == 0)] = "unused", words
+        self.tested = bool(found.refits.precision.any())
         checks = found.refits.precision.sum(axis=0) / np.maximum(used, 1)
         critical = (used > 0) & (checks < _UNCHECKED)
         self._scatter = _observed_scatter(found)

@@ -36,7 +36,7 @@ class Refits:
 
     def __init__(self, frames: Frames, std_dev: Floats) -> None:
         self._frames, self._std_dev = frames, std_dev
-        self.reading = np.clip(frames.values / std_dev, -1e30, 1e30)
+        self.reading = np.clip(frames.values[:, : len(std_dev)] / std_dev, -1e30, 1e30)
         self.error, self.precision = np.zeros((2, *self.reading.shape))
         self.estimate = np.full(self.reading.shape, np.nan)
         self._aside, self._wild = np.zeros((2, *self.reading.shape), dtype=bool)
@@ -59,14 +59,13 @@ class Refits:
         if id(given) not in self._copies:  # the estimator may go on with its own
             self._copies[id(given)] = copy.deepcopy(given, {id(given.layout): given.layout})
         problem = self._copies[id(given)]
-        values = np.full(len(problem.meters), np.nan)
-        values[:width] = self._frames.values[at]
+        values = problem.meters.padded(self._frames.values[at].clip(-1e30, 1e30))
         try:
             frame = problem.frame(values)
         except EstimationError:  # as when PMUs alone carry the state on from the last scan
             return
         state = np.nan_to_num(self._frames.state[at])
-        residual = problem.solver.assess(frame.readings, state).residual
+        residual = problem.assess(frame.readings, state).residual
         size = (abs(residual) * np.sqrt(frame.readings.nominal))[:width]
         self._wild[at] = size > _FAR * _spread(size)
         self._prepared[at] = problem, frame, state
@@ -132,7 +131,7 @@ class Likeness:
         problem, frame, state = self._refits._prepared[at]
         weight, aside = frame.readings.nominal.copy(), self._refits._aside[at]
         weight[: len(aside)][aside] = 0.0
-        fit = problem.solver.assess(frame.readings._replace(weight=weight), state)
+        fit = problem.assess(frame.readings._replace(weight=weight), state)
         problem.solver.forget()
         sensitivity = 1 - weight * problem.solver.row_variance(fit)
         self._at, self._root = at, np.sqrt(weight)

@@ -20,7 +20,7 @@ class Frames(NamedTuple):
 
     position: Integers
     gaps: Integers  # how many readings were not received
-    values: Floats
+    values: Floats  # of the meters, and then of any forecasts
     held: Mask  # the value was carried on from an earlier instant
     state: Floats
     bad: NDArray[Any]  # row positions, or None
@@ -64,17 +64,18 @@ class Sample:
     def of(
         cls,
         values: Floats,
+        width: int,
         held: Mask | None,
         converged: Mask,
         state: Floats,
         bad: NDArray[Any],
         problem: NDArray[Any],
     ) -> Sample:
-        """Copy what is needed of a chunk. The arguments have a row for each instant."""
-        length, width = values.shape
+        """Copy what is needed of a chunk with `width` meters. Arrays have a row per instant."""
+        length = len(values)
         gaps, received = np.zeros(length, dtype=np.int64), np.full(width, length)
         if np.isnan(values.min(initial=0.0)):
-            absent = np.isnan(values).view(np.uint8)
+            absent = np.isnan(values[:, :width]).view(np.uint8)
             gaps += absent.sum(axis=1, dtype=np.uint32)
             received -= absent.sum(axis=0, dtype=np.uint32)
         at = np.flatnonzero(converged)
