@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import re
+import runpy
 from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,7 +13,6 @@ from pp_robust_se_cli import values
 
 _CASE = "a MATPOWER .m or .mat file, a pandapower .json file, or a built-in net such as case39"
 _METERS = "a CSV or xlsx file with the columns of net.measurement"
-_METHODS = "ltsr, lnr, fast_wls, gram, dwls, hybrid_wlav or direct_phasor"
 
 
 class _Parser(ArgumentParser):
@@ -39,10 +39,20 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
-def _version() -> str:
-    """Read the version from the package's text, since importing it would load pandapower."""
+def _library() -> Path:
+    """Find the estimator's folder. Importing from it would load pandapower."""
     spec = importlib.util.find_spec("pp_robust_se")
-    source = Path(spec.origin).read_text("utf-8") if spec and spec.origin else ""
+    assert spec and spec.origin
+    return Path(spec.origin).parent
+
+
+def _methods() -> str:
+    registry = runpy.run_path(str(_library() / "methods" / "registry.py"))["REGISTRY"]
+    return "; ".join(f"{name}: {purpose}" for name, (_, purpose) in registry.items())
+
+
+def _version() -> str:
+    source = (_library() / "__init__.py").read_text("utf-8")
     found = re.search(r'^__version__ = "(.+)"', source, re.MULTILINE)
     return found[1] if found else "unknown"
 
@@ -191,7 +201,9 @@ def _zero_injection(parser: Any) -> None:
 
 def _method(parser: ArgumentParser, default: str) -> Any:
     group = parser.add_argument_group("method")
-    group.add_argument("-a", "--algorithm", metavar="NAME", help=f"{_METHODS} (default: {default})")
+    group.add_argument(
+        "-a", "--algorithm", metavar="NAME", help=f"{_methods()} (default: {default})"
+    )
     group.add_argument(
         "-o",
         "--option",

@@ -21,6 +21,7 @@ from pp_robust_se.observability.coverage import Coverage
 _CREDIBLE_VM = (0.3, 1.7)
 _GUESSED_FLOW = np.array([0.95, 0.3])  # P and Q per unit of an ammeter's reading
 _ROBUST_PASSES = 14
+_IDLE_ANGLE_STD = 0.3  # radians
 
 
 class Start:
@@ -82,7 +83,8 @@ class Start:
     def linear(self, readings: Readings, coverage: Coverage, robust: bool = False) -> Floats:
         """Fit the linearized model. This overwrites the system's factor.
 
-        Angle readings wrap, so they wait for a second pass, when the first has come close. With
+        Angle readings wrap, so they wait for a second pass, when the first has come close.
+        Until then they hold their nodes loosely at rest, since nothing else may. With
         `robust`, further passes take the weight from readings that are far off.
         """
         network = self._layout.network
@@ -91,8 +93,12 @@ class Start:
         weight[self._magnitudes[(vm < _CREDIBLE_VM[0]) | (vm > _CREDIBLE_VM[1])]] = 0.0
         credible = readings._replace(weight=weight)
         untimed = weight.copy()
-        untimed[self._angles], held[network.slack_node[network.main_slack], 0] = 0.0, True
-        first = self._with_powers(credible, None, untimed)._replace(held=held)
+        held[network.slack_node[network.main_slack], 0] = True
+        untimed[self._angles] = _IDLE_ANGLE_STD**-2 * (weight[self._angles] > 0)
+        first = self._with_powers(credible, None, untimed)
+        value = first.value.copy()
+        value[self._angles] = network.idle_angle[self._layout.meters.node[self._angles]]
+        first = first._replace(value=value, held=held)
         state = self._solve(first, self.idle(coverage), robust)
         if weight[self._angles].any() or coverage.floating.any():
             state = self.aligned(state, readings, coverage)

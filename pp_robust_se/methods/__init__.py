@@ -1,20 +1,10 @@
-"""The named methods. Adding one takes a module here and a line in `METHODS`."""
+"""The methods, one module or package each. `registry` names them."""
+
+from pkgutil import resolve_name
 
 from pp_robust_se.methods.base import Method
-from pp_robust_se.methods.direct_phasor import DirectPhasor
-from pp_robust_se.methods.dwls import Dwls
-from pp_robust_se.methods.fast_wls import FastWls
-from pp_robust_se.methods.gram import Gram
-from pp_robust_se.methods.hybrid_wlav import HybridWlav
-from pp_robust_se.methods.lnr import Lnr
-from pp_robust_se.methods.ltsr import Ltsr
+from pp_robust_se.methods.registry import REGISTRY
 
 METHODS: dict[str, type[Method]] = {
-    "fast_wls": FastWls,
-    "lnr": Lnr,
-    "ltsr": Ltsr,
-    "dwls": Dwls,
-    "hybrid_wlav": HybridWlav,
-    "direct_phasor": DirectPhasor,
-    "gram": Gram,
+    name: resolve_name(f"{__name__}.{path}") for name, (path, _) in REGISTRY.items()
 }

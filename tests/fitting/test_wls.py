@@ -109,3 +109,10 @@ def test_the_simulation_follows_changes_to_the_net(table, column, value):
     rse.simulate_measurements(net, noise=False)
     pp.estimate(net, algorithm="fast_wls")
     h.assert_recovered(h.solved(net))
+
+
+@pytest.mark.parametrize("name", ["case30", "case118", "case300", "create_cigre_network_mv"])
+def test_voltage_phasors_and_zero_injections_alone_suffice(case, name):
+    net = h.angles(h.voltages(case(name)))
+    assert pp.estimate(net, algorithm="fast_wls", zero_injection="auto")
+    h.assert_recovered(net)
