@@ -12,6 +12,8 @@ from pp_robust_se.errors import (
     UnobservableError,
 )
 from pp_robust_se.estimator import Estimator
+from pp_robust_se.live.replay import read_phasors
+from pp_robust_se.live.stream import PhasorStream
 from pp_robust_se.metering.meter_model import MeterModel
 from pp_robust_se.observability.critical import critical_sets
 from pp_robust_se.observability.islands import observability
@@ -38,6 +40,7 @@ __all__ = [
     "FileFormatError",
     "MeasurementError",
     "MeterModel",
+    "PhasorStream",
     "Result",
     "SeriesResult",
     "UnobservableError",
@@ -47,6 +50,7 @@ __all__ = [
     "place_pmus",
     "read_matpower",
     "read_measurements",
+    "read_phasors",
     "read_series",
     "simulate_measurements",
     "simulate_series",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import sys
 from argparse import Namespace
 from typing import Any
@@ -22,6 +23,8 @@ _ORACLE = "WLS, told the bad rows"
 
 def run(args: Namespace) -> int:
     """Spoil five readings, and print what each method makes of them."""
+    if args.live:
+        return importlib.import_module("pp_robust_se_cli.demo_live").run(args)
     with Outputs(args) as outputs:
         if sys.stderr.isatty():
             print(

@@ -9,7 +9,7 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pp_robust_se_cli import values
+from pp_robust_se_cli import stream_arguments, values
 
 _CASE = "a MATPOWER .m or .mat file, a pandapower .json file, or a built-in net such as case39"
 _METERS = "a CSV or xlsx file with the columns of net.measurement"
@@ -26,11 +26,13 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, purpose in (
-        ("demo", _plot, "compare WLS, LNR and LTSR on a grid with spoiled meters"),
+        ("demo", _demo, "compare WLS, LNR and LTSR on a grid with spoiled meters"),
         ("simulate", _simulate, "make a measurement file from a power flow"),
         ("estimate", _estimate, "estimate the state, and name the bad meters"),
         ("analyze", _analyze, "find what the meters cannot see or check, and where to add some"),
         ("track", _track, "estimate every instant of a series file"),
+        ("live", _live, "estimate every instant that PMUs send over IEEE C37.118"),
+        ("serve", _serve, "play simulated PMUs, or a recording, over IEEE C37.118"),
     ):
         description = f"{purpose[0].upper()}{purpose[1:]}."
         command = commands.add_parser(name, help=purpose, description=description)
@@ -80,6 +82,25 @@ def _track(parser: ArgumentParser) -> None:
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="workers; -1: all cores")
     _method(parser, "hybrid_wlav if there are phasors, else ltsr")
     _meter_model(parser)
+
+
+def _live(parser: ArgumentParser) -> None:
+    _inputs(parser, optional=("case", "measurements"))
+    stream_arguments.add_live(parser)
+    _method(parser, "direct_phasor, or hybrid_wlav with --scans")
+
+
+def _serve(parser: ArgumentParser) -> None:
+    parser.epilog = (
+        "CASE may also be a recording: raw frames, a pcap, or a folder of live --record."
+    )
+    _inputs(parser, optional=("measurements",))
+    stream_arguments.add_serve(parser)
+
+
+def _demo(parser: ArgumentParser) -> None:
+    _plot(parser)
+    stream_arguments.add_demo(parser)
 
 
 def _analyze(parser: ArgumentParser) -> None:
@@ -156,14 +177,17 @@ def _simulate(parser: ArgumentParser) -> None:
     )
 
 
-def _case(parser: ArgumentParser) -> None:
-    parser.add_argument("case", metavar="CASE", help=_CASE)
+def _case(parser: ArgumentParser, nargs: Any = None) -> None:
+    parser.add_argument("case", metavar="CASE", nargs=nargs, help=_CASE)
     parser.add_argument("--dcline", action="store_true", help="include a MATPOWER case's DC lines")
 
 
-def _inputs(parser: ArgumentParser) -> Any:
-    _case(parser)
-    parser.add_argument("measurements", metavar="MEASUREMENTS", type=Path, help=_METERS)
+def _inputs(parser: ArgumentParser, optional: tuple[str, ...] = ()) -> Any:
+    _case(parser, "?" if "case" in optional else None)
+    nargs: Any = "?" if "measurements" in optional else None
+    parser.add_argument(
+        "measurements", metavar="MEASUREMENTS", nargs=nargs, type=Path, help=_METERS
+    )
     group = parser.add_argument_group("reading, where a file does not show it")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")

@@ -31,7 +31,7 @@ def run(args: Namespace) -> int:
             raise rse.EstimationError(f"simulate writes CSV, so {path} should end in .csv.")
 
     net = read_case(args)
-    power_std = _fitting_power_std(net) if args.power_std is None else args.power_std
+    power_std = fitting_power_std(net) if args.power_std is None else args.power_std
     spoiled = _simulate(net, args, power_std)
     rows = net.measurement
     lines = [
@@ -63,7 +63,7 @@ def _default_target(case: str) -> Path | None:
     return target
 
 
-def _fitting_power_std(net: Any) -> float:
+def fitting_power_std(net: Any) -> float:
     """Return 2 % of a typical load or generator, to one digit, and at most 1 MW."""
     tables = ("load", "sgen", "gen", "storage", "asymmetric_load", "asymmetric_sgen")
     sizes = pd.concat([net[name].filter(regex="^p_([abc]_)?mw$").sum(axis=1) for name in tables])
@@ -72,11 +72,15 @@ def _fitting_power_std(net: Any) -> float:
     return min(float(f"{0.02 * typical:.1g}"), 1.0)
 
 
+def fitting_i_std(net: Any, power_std: float) -> float:
+    """Return the current of that power at a typical voltage, in kA and to one digit."""
+    return float(f"{power_std / (np.sqrt(3) * net.bus['vn_kv'].median()):.1g}")
+
+
 def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
     if isinstance(args.pmus, str) and args.pmus != "auto":
         raise rse.EstimationError(f"--pmus takes buses such as 2,6,9, or auto, not {args.pmus!r}.")
-    fitting_i_std = float(f"{power_std / (np.sqrt(3) * net.bus['vn_kv'].median()):.1g}")
-    i_std = fitting_i_std if args.i_std is None else args.i_std
+    i_std = fitting_i_std(net, power_std) if args.i_std is None else args.i_std
     spoiled = rse.simulate_measurements(
         net,
         voltages=args.voltages,
