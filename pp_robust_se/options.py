@@ -30,7 +30,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("init", self.init, ("flat", "slack", "results"))
-        check_choice("model", self.model, ("ac", "dc"))
+        check_choice("model", self.model, ("ac", "dc", "3ph"))
         check_choice("unobservable", self.unobservable, ("raise", "skip"))
         check_number("tolerance", self.tolerance)
         check_number("maximum_iterations", self.maximum_iterations)
@@ -65,4 +65,6 @@ def parse(kind: type[SomeOptions], algorithm: str, keywords: dict[str, Any]) -> 
     for name in keywords:
         if name not in names:
             raise EstimationError(f"{algorithm} has no option {name!r}. {suggestion(name, names)}")
+    if keywords.get("model") == "3ph":  # nobody meters each phase of every joint
+        keywords = {"zero_injection": "auto"} | keywords
     return kind(**keywords)

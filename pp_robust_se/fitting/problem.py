@@ -17,11 +17,13 @@ from pp_robust_se.fitting.uncertainty import FlowStd, flow_std
 from pp_robust_se.grid.branches import Net, unfollowed_options
 from pp_robust_se.metering.injections import listed_buses
 from pp_robust_se.metering.layout import Layout
+from pp_robust_se.metering.phases.layout import PhaseLayout
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.numerics.model import Readings
 from pp_robust_se.numerics.sparse.gain import GainSystem
 from pp_robust_se.observability.coverage import Coverage, cover, restrict
 from pp_robust_se.observability.islands import open_branches
+from pp_robust_se.observability.phase_shares import release_shares
 from pp_robust_se.observability.plan import Plan
 from pp_robust_se.options import Options
 
@@ -86,7 +88,7 @@ class Problem:
 
     def __init__(self, net: Net, options: Options) -> None:
         self.options, self.sn_mva = options, float(net.sn_mva)
-        self.layout = layout = Layout(
+        self.layout = layout = (PhaseLayout if options.model == "3ph" else Layout)(
             net, options.zero_injection, options.bus_power_includes_shunts
         )
         self.network, self.meters, self.plan = layout.network, layout.meters, Plan(layout)
@@ -95,7 +97,7 @@ class Problem:
         # Fused buses keep their separate injections, so the choice changes nothing.
         if not isinstance(options.fuse_buses_with_bb_switch, str | None):
             name = "fuse_buses_with_bb_switch"
-            listed_buses(self.network, name, options.fuse_buses_with_bb_switch)
+            listed_buses(self.network.balanced, name, options.fuse_buses_with_bb_switch)
         self.weight = (self.meters.std_dev * self.meters.scale) ** -2.0
         self._balance = Balance(layout, self.weight)
         self.stopping = Stopping(options.tolerance, int(options.maximum_iterations))
@@ -168,6 +170,8 @@ class Problem:
     def _cover(self, received: Mask) -> tuple[Coverage, Floats]:
         rows = received & ~np.any([mask for mask, _ in self.unusable], axis=0)
         coverage = cover(self.plan, rows, angles_only=self.options.model == "dc")
+        if isinstance(self.layout, PhaseLayout):
+            release_shares(self.layout, self.plan, coverage)
         unseen = coverage.unseen
         if unseen.any():
             if self.options.unobservable == "raise":

@@ -111,6 +111,11 @@ class Network:
         self.inner = np.isin(np.arange(self.n_nodes), [*self.star_node, *node[len(kv) :]])
         self._add_shunts(net, options["trafo3w_losses"].lower() == "star")
 
+    @property
+    def balanced(self) -> Network:
+        """The network with one node for all phases: for all but a `PhaseNetwork`, itself."""
+        return self
+
     def _couplers(self, net: Net) -> tuple[Integers, Mask]:
         """Return `coupler_ends`, and which switches are branches instead."""
         switch = net.switch

@@ -24,7 +24,7 @@ from pp_robust_se.numerics.kernel import Complexes, Integers, Mask
 ZeroInjection = str | Iterable[Any] | None
 
 # table: the sign of its power as a load, and the columns that add up to its nominal P and Q
-_ELEMENTS = {
+ELEMENTS = {
     "load": (1, ["p_mw"], ["q_mvar"]),
     "storage": (1, ["p_mw"], ["q_mvar"]),
     "sgen": (-1, ["p_mw"], ["q_mvar"]),
@@ -36,9 +36,9 @@ _ELEMENTS = {
     "asymmetric_load": (1, [f"p_{x}_mw" for x in "abc"], [f"q_{x}_mvar" for x in "abc"]),
     "asymmetric_sgen": (-1, [f"p_{x}_mw" for x in "abc"], [f"q_{x}_mvar" for x in "abc"]),
 }
-_ELEMENTS |= {table: (1, [], []) for table in SHUNT_DEVICES}
+ELEMENTS |= {table: (1, [], []) for table in SHUNT_DEVICES}
 # Links send an unknown power from one bus to another. The column sets what enters the given side.
-_LINKS = {"dcline": ("p_mw", 0), "tcsc": ("set_p_to_mw", 1)}
+LINKS = {"dcline": ("p_mw", 0), "tcsc": ("set_p_to_mw", 1)}
 # The kinds of part, in the order in which they are chosen to be a node's last. The ends of links
 # count as DC terminals. A loop's power circulates through couplers, and is nobody's injection.
 REGULATING, UNMETERED, METERED, EMPTY, DC_TERMINAL, LOOP = range(6)
@@ -223,15 +223,15 @@ def _marked(positions: Integers, size: int) -> Mask:
 def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
     found, of_table = [], {}
     of_row, count = np.full(len(meters), -1), 0
-    sources = [(table, 0, "bus") for table in _ELEMENTS]
-    sources += [(table, *end) for table in _LINKS for end in enumerate(("from_bus", "to_bus"))]
+    sources = [(table, 0, "bus") for table in ELEMENTS]
+    sources += [(table, *end) for table in LINKS for end in enumerate(("from_bus", "to_bus"))]
     for table, side, column in sources:
         rows = net.get(table)
         if rows is None or not len(rows):
             continue
         bus = bus_positions(net, table, column)
         on = rows["in_service"].to_numpy(bool) & (network.bus_node[bus] >= 0)
-        sign, active, reactive = _ELEMENTS.get(table, (0, [], []))
+        sign, active, reactive = ELEMENTS.get(table, (0, [], []))
         nominal = np.zeros(len(rows), dtype=complex)
         for unit, names in ((sign, active), (sign * 1j, reactive)):
             for name in names:
@@ -245,8 +245,8 @@ def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
             forecast, position = meters.forecasts.rows_on(table, column)
             kind[position] = METERED
             of_row[forecast] = np.where(on, count + np.cumsum(on) - 1, -1)[position]
-        if table in _LINKS:
-            name, entering = _LINKS[table]
+        if table in LINKS:
+            name, entering = LINKS[table]
             nominal += np.nan_to_num(rows[name].to_numpy(float)) * (1 if side == entering else -1)
             kind[:] = DC_TERMINAL
             on &= network.steered if table == "tcsc" else True

@@ -66,9 +66,10 @@ class Layout:
         *,
         positions_only: bool = False,
         network: Network | None = None,
+        meters: Meters | None = None,
     ) -> None:
         self.network = network = network or Network(net)
-        self.meters = meters = Meters(net, network, positions_only=positions_only)
+        self.meters = meters = meters or Meters(net, network, positions_only=positions_only)
         self.injections = Injections(net, network, meters, zero_injection)
         self.includes_shunts = bus_power_includes_shunts
         self.parts = slice(network.n_nodes, network.n_nodes + len(self.injections.free))
@@ -182,10 +183,12 @@ class Layout:
             extra_site = np.append(extra_site, self.rows.slot[row[live]] >> 1)
             extra = np.append(extra, len(self.injections.free) + factor[live])
             extra_sign = np.append(extra_sign, coefficient[live])
+        coupled_site, coupled_node, coupling = self._couplings()
         groups = [
             np.arange(self.n_sites) * width + self.site_node,
             site * width + network.ends.ravel()[terminal ^ 1],
             extra_site * width + network.n_nodes + extra,
+            coupled_site * width + coupled_node,
         ]
         parents = stiff_parents(network, self._branch_precision())
         self.parent = parent_array(parents, width)
@@ -199,13 +202,14 @@ class Layout:
         is_new = np.diff(keys[order], prepend=-1) > 0
         entry = np.empty(len(keys), dtype=np.int64)
         entry[order], keys = np.cumsum(is_new) - 1, keys[order][is_new]
-        sizes = np.cumsum([len(group) for group in groups[:3]])
-        self._own, self._far, extra_entry, _ = np.split(entry, sizes)
+        sizes = np.cumsum([len(group) for group in groups[:4]])
+        self._own, self._far, extra_entry, coupled, _ = np.split(entry, sizes)
 
         variable = keys % width
         own, far = network.terminal_admittance.T
         coefficient = self._spread(own, far, len(keys))
         coefficient[self._own] += self.admittance
+        np.add.at(coefficient, coupled, coupling)
         coefficient[extra_entry] = extra_sign
         self.factor_entry = extra_entry[n_parts:]
         start = np.searchsorted(keys, np.arange(self.n_sites + 1) * width)
@@ -221,6 +225,10 @@ class Layout:
         child = child[np.argsort(-seniority[variable[child]], kind="stable")]
         target = np.searchsorted(keys, keys[child] - variable[child] + self.parent[variable[child]])
         self.offsets = Offsets(children, self.parent[children], child, target)
+
+    def _couplings(self) -> tuple[Integers, Integers, Complexes]:
+        """List further coefficients, by site and node. Only phases have any."""
+        return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex)
 
     def _dry_ammeters(self, kind: Integers) -> Integers:
         """List the sites that read only the magnitude of a current which is always zero."""

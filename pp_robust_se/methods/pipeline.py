@@ -6,19 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from pp_robust_se.errors import UnobservableError, check_choice
+from pp_robust_se.errors import EstimationError, UnobservableError, check_choice
 from pp_robust_se.faults.review import review, screened_note
 from pp_robust_se.faults.screen import implausible, with_screened
 from pp_robust_se.faults.table_mistakes import TableMistakes
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.metering.forecasts import with_forecasts
+from pp_robust_se.metering.phases.column import warn_of_single_phases
 from pp_robust_se.methods import METHODS
 from pp_robust_se.methods.base import Method
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.options import parse
 from pp_robust_se.results.kept import Keep
+from pp_robust_se.results.phase_result import PhaseResult
 from pp_robust_se.results.result import Result
+
+_THREE_PHASE = ("fast_wls", "lnr", "ltsr")
 
 
 class Pipeline:
@@ -28,6 +32,12 @@ class Pipeline:
         check_choice("algorithm", algorithm, list(METHODS))
         method = METHODS[algorithm]
         parsed = parse(method.options_type, algorithm, options)
+        if parsed.model != "3ph":
+            warn_of_single_phases(net.measurement)
+        elif algorithm not in _THREE_PHASE:
+            raise EstimationError(
+                f'{algorithm} is balanced. model="3ph" needs fast_wls, lnr or ltsr.'
+            )
         self.algorithm, net = algorithm, with_forecasts(net, parsed.forecasts)
         self.problem = Problem(net, parsed)
         self.method = method(self.problem, parsed, net)
@@ -46,7 +56,8 @@ class Pipeline:
         solution = solve(self.method, values)
         solution = review(self.problem, self.mistakes, values, solution, told)
         self.problem.state = solution.fit.state if solution.fit.converged else None
-        return Result(self.algorithm, self.problem, solution)
+        kind = PhaseResult if self.problem.options.model == "3ph" else Result
+        return kind(self.algorithm, self.problem, solution)
 
 
 def solve(method: Method, values: Floats) -> Solution:

@@ -58,8 +58,9 @@ class Result:
         counts = np.bincount(self._status_codes[self._table], minlength=len(_STATUSES))
         rows = ", ".join(f"{n} {name}" for n, name in zip(counts, _STATUSES, strict=True) if n)
         freedom = self.degrees_of_freedom
+        buses = np.isfinite(self.vm_pu.reshape(len(self.vm_pu), -1)[:, 0]).sum()
         return (
-            f"<Result of {self.algorithm}: {np.isfinite(self.vm_pu).sum()} buses; rows: {rows}; "
+            f"<Result of {self.algorithm}: {buses} buses; rows: {rows}; "
             f"objective {self.objective:.4g}"
             f"{'' if freedom is None else f' on {freedom} degrees of freedom'}>"
         )
@@ -214,7 +215,7 @@ class Result:
 
         Without convergence they are left empty. Nothing else in the net changes.
         """
-        network = self._layout.network
+        network = self._layout.network.balanced
         counts = {table: len(labels) for table, labels in network.labels.items()}
         same = net.bus.index.equals(network.bus_labels) and all(
             len(net[table]) * (3 if table == "trafo3w" else 1) == counts.get(table, 0)

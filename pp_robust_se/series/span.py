@@ -77,7 +77,10 @@ def _run_one(pipeline: Pipeline, values: Floats, instant: int, outcomes: SeriesA
 
 def store(result: Result, instant: int, outcomes: SeriesArrays) -> None:
     """Keep what a series holds of one result."""
-    outcomes.vm_pu[instant], outcomes.va_degree[instant] = result.vm_pu, result.va_degree
+    outcomes.vm_pu[instant], outcomes.va_degree[instant] = (
+        result.vm_pu.ravel(),
+        result.va_degree.ravel(),
+    )
     if result.converged:
         outcomes.state[instant] = result._state
     outcomes.iterations[instant] = result.iterations

@@ -1,0 +1,1 @@
+"""Meters on single phases: what they read, which phases carry power, and how they may be wired."""

@@ -1,0 +1,116 @@
+"""From a three-phase state to the tables of ``pp.runpp_3ph``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_robust_se.grid.branches import Net, model_options
+from pp_robust_se.grid.network import SIDES
+from pp_robust_se.grid.phases.network import PHASES, TO_PHASES
+from pp_robust_se.metering.phases.layout import PhaseLayout
+from pp_robust_se.numerics.kernel import Complexes, Floats
+
+Columns = dict[str, Any]
+
+
+def by_phase(values: dict[str, Floats]) -> Columns:
+    """Spread arrays of shape (rows, 3) over columns: "p_{}_mw" gives p_a_mw, p_b_mw and p_c_mw."""
+    return {
+        name.format(phase): array[:, number]
+        for number, phase in enumerate(PHASES)
+        for name, array in values.items()
+    }
+
+
+class PhaseTables:
+    """The result tables of one state. Unseen nodes hold NaN in `state`."""
+
+    def __init__(self, net: Net, layout: PhaseLayout, state: Floats) -> None:
+        self._net, self._layout, self._state = net, layout, state
+        network, balanced = layout.network, layout.network.balanced
+        self._sequences = network.sequence_voltages(state)
+        at = np.where(balanced.active[:, None], self._sequences[:, balanced.ends], 0.0)
+        own, other = np.moveaxis(network.sequences, 2, 0)
+        current = own * at.reshape(3, -1) + other * at[:, :, ::-1].reshape(3, -1)
+        current = (TO_PHASES @ current).T
+        self._power = (TO_PHASES @ at.reshape(3, -1)).T * current.conj()
+        self._current = current * np.sqrt(3) / balanced.terminal_kv[:, None]
+
+    def all(self) -> dict[str, pd.DataFrame]:
+        """Return the tables by name."""
+        return {
+            f"res_{name}_3ph_est": pd.DataFrame(columns(), index=self._net[name].index.copy())
+            for name, columns in (("bus", self._bus), ("line", self._line), ("trafo", self._trafo))
+        }
+
+    def _bus(self) -> Columns:
+        network = self._layout.network
+        voltage, power = network.bus_voltages(self._state), self._bus_power()
+        _, positive, negative = np.column_stack([self._sequences, np.full(3, np.nan)])
+        return (
+            by_phase({"vm_{}_pu": abs(voltage), "va_{}_degree": np.angle(voltage, deg=True)})
+            | by_phase({"p_{}_mw": power.real, "q_{}_mvar": power.imag})
+            | {
+                "unbalance_percent": 100
+                * (abs(negative) / abs(positive))[network.balanced.bus_node]
+            }
+        )
+
+    def _bus_power(self) -> Complexes:
+        """Return what each bus's elements draw, (buses, 3), on the phases where they really are."""
+        layout, network, state = self._layout, self._layout.network, self._state
+        places, n_nodes = layout.places, network.n_nodes
+        voltage = np.exp(state[:n_nodes, 1] + 1j * state[:n_nodes, 0])
+        drawn = -(network.incidence @ network.flows(voltage).ravel())
+        drawn -= abs(voltage) ** 2 * network.node_shunt.conj()
+        real, turns = np.arange(n_nodes), places.turns(places.wirings(state))
+        moved = np.flatnonzero(layout.moves_injection & (turns > 0))
+        node = layout.site_node[moved]
+        real[node] = node - node % 3 + (node + turns[moved]) % 3
+        extras = state[n_nodes : places.first_variable] @ np.array([1, 1j])
+        parts = layout.injections
+        recorded = parts.at_bus @ (parts.value @ np.append(drawn[real], extras))
+        power = np.zeros_like(recorded)
+        phase = np.where(network.bus_node >= 0, real[network.bus_node], np.arange(len(power))) % 3
+        np.add.at(power, np.arange(len(power)) // 3 * 3 + phase, recorded)
+        return power.reshape(-1, 3)
+
+    def _ends(self, table: str) -> tuple[Columns, Complexes, Complexes]:
+        """Return the columns that branches share, and the MVA and kA as (2, elements, 3)."""
+        position, sides = np.arange(len(self._net[table])), SIDES[table]
+        terminal = [self._layout.network.balanced.terminals(table, position, k) for k in range(2)]
+        power, current = self._power[np.array(terminal)], self._current[np.array(terminal)]
+        columns: Columns = {}
+        for side, one in zip(sides, power, strict=True):
+            columns |= by_phase({f"p_{{}}_{side}_mw": one.real, f"q_{{}}_{side}_mvar": one.imag})
+        columns |= by_phase({"pl_{}_mw": power.sum(0).real, "ql_{}_mvar": power.sum(0).imag})
+        columns |= by_phase({f"i_{{}}_{side}_ka": abs(current[k]) for k, side in enumerate(sides)})
+        return columns, power, current
+
+    def _ratings(self, table: str, *names: str) -> Floats:
+        return self._net[table][list(names)].to_numpy(float).prod(axis=1)[:, None]
+
+    def _line(self) -> Columns:
+        columns, _, current = self._ends("line")
+        largest, neutral = abs(current).max(axis=0), abs(current.sum(axis=2))
+        columns |= by_phase({"i_{}_ka": largest})
+        columns |= {"i_n_from_ka": neutral[0], "i_n_to_ka": neutral[1], "i_n_ka": neutral.max(0)}
+        return columns | _loading(largest, self._ratings("line", "max_i_ka", "df", "parallel"))
+
+    def _trafo(self) -> Columns:
+        columns, power, current = self._ends("trafo")
+        carried = 3 * abs(power)
+        if model_options(self._net)["trafo_loading"] == "current":
+            kv = np.array([self._ratings("trafo", f"vn_{side}_kv") for side in SIDES["trafo"]])
+            carried = np.sqrt(3) * kv * abs(current)
+        rating = self._ratings("trafo", "sn_mva", "df", "parallel")
+        return columns | _loading(carried.max(axis=0), rating)
+
+
+def _loading(carried: Floats, rating: Floats) -> Columns:
+    with np.errstate(all="ignore"):
+        loading = 100 * carried / rating
+    return by_phase({"loading_{}_percent": loading}) | {"loading_percent": loading.max(axis=1)}
