@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 import pp_robust_se as rse
+from pp_robust_se.report.of_instant import instant_page
 from pp_robust_se_cli import text
 from pp_robust_se_cli.inputs import looks_for_bad_data, make_estimator, read_metered_case
 from pp_robust_se_cli.outputs import Outputs
@@ -21,7 +22,7 @@ _POOR = 0.001  # the chance of so large an objective with sound readings
 
 def run(args: Namespace) -> int:
     """Estimate, write the tables, and print the summary."""
-    with Outputs(args, _TABLES.values()) as outputs:
+    with Outputs(args, _TABLES.values(), report=True) as outputs:
         net = read_metered_case(args)
         result = make_estimator(net, args, "ltsr").run()
         if not result.converged:
@@ -33,6 +34,8 @@ def run(args: Namespace) -> int:
         for element, name in _TABLES.items():
             if len(net.get(name, ())):
                 outputs.add_table(name, _named(net, element))
+        if args.out is not None:
+            outputs.add_report(instant_page(result, net, args.case))
         if args.plot:
             _draw(net, outputs.new_figure(13, 7), _quantity(args))
         sections = [_overview(net, result, args), *_findings(net, result, args)]

@@ -11,9 +11,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from pp_robust_se_cli.growing_table import GrowingTable
 from pp_se_adapters import EstimationError, write_csv
 
-Writer = Callable[[Path], None]
+Writer = Callable[[Path], object]
 _INPUTS = ("case", "measurements", "series")
 
 
@@ -76,9 +77,11 @@ class Outputs:
     args : Namespace
     tables : iterable of str
         The names of all tables that the subcommand can write.
+    report : bool
+        Whether it writes report.html.
     """
 
-    def __init__(self, args: Namespace, tables: Iterable[str] = ()) -> None:
+    def __init__(self, args: Namespace, tables: Iterable[str] = (), report: bool = False) -> None:
         self._directory: Path | None = vars(args).get("out")
         self._tables = {
             name: self._directory / f"{name}.csv" for name in tables if self._directory is not None
@@ -87,6 +90,10 @@ class Outputs:
         self._picture: Path = args.plot if isinstance(args.plot, Path) else usual
         self._writers: dict[Path, Writer] = {}
         self._own = [*self._tables.values(), *([self._picture] if args.plot else [])]
+        self._growing: dict[str, GrowingTable] = {}
+        self._report = (self._directory or Path()) / "report.html"
+        if report and self._directory is not None:
+            self._own.append(self._report)
         if self._directory is not None and usual not in self._own and usual.is_file():
             self._own.append(usual)
         inputs = [Path(vars(args)[name]) for name in _INPUTS if name in args]
@@ -104,6 +111,8 @@ class Outputs:
                 write_together(self._writers)
                 written = self._writers
         finally:
+            for table in self._growing.values():
+                table.close()
             for path in self._own:
                 with contextlib.suppress(OSError):
                     if path in written:
@@ -115,6 +124,22 @@ class Outputs:
         """Keep a table for the output directory, if there is one."""
         if self._directory is not None:
             self._writers[self._tables[name]] = csv_writer(table, index)
+
+    def append(self, name: str, rows: Any, index: bool = True) -> None:
+        """Add rows to a table of the output directory, without holding them in memory."""
+        path = self._tables[name]
+        try:
+            if name not in self._growing:
+                self._growing[name] = GrowingTable(path)
+                self._writers[path] = self._growing[name].save
+            self._growing[name].append(rows, index)
+        except OSError as error:
+            cause = error.strerror or error
+            raise EstimationError(f"{path} cannot be written: {cause}.") from error
+
+    def add_report(self, page: str) -> None:
+        """Keep report.html for the output directory."""
+        self._writers[self._report] = lambda path: path.write_bytes(page.encode("utf-8", "replace"))
 
     def new_figure(self, width: float, height: float) -> Any:
         """Return the figure that will be saved. It needs no display."""

@@ -78,6 +78,14 @@ def _track(parser: ArgumentParser) -> None:
     add("--time-format", metavar="FORMAT", help="for strptime; or seconds, unix, unix_ms or excel")
     add("--ignore-unknown", action="store_true", help="leave out columns that name no meter")
     _outputs(parser)
+    parser.add_argument(
+        "--keep",
+        type=values.column,
+        action="append",
+        default=[],
+        metavar="TABLE.COLUMN",
+        help="also write this result over time, such as res_line.loading_percent",
+    )
     parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="workers; -1: all cores")
     _method(parser, "hybrid_wlav if there are phasors, else ltsr")

@@ -1,95 +1,181 @@
-"""``pp-robust-se track``: replay a series file."""
+"""``pp-robust-se track``: replay a series file, a chunk at a time."""
 
 from __future__ import annotations
 
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import pp_robust_se as rse
+from pp_robust_se.faults.lasting.tally import flattened
+from pp_robust_se.report.digest import Digest
+from pp_robust_se.report.of_series import series_fixes, series_page
 from pp_robust_se_cli import text
-from pp_robust_se_cli.inputs import given, looks_for_bad_data, make_estimator, read_metered_case
+from pp_robust_se_cli.inputs import (
+    looks_for_bad_data,
+    make_estimator,
+    read_frames,
+    read_metered_case,
+)
 from pp_robust_se_cli.outputs import Outputs
 
-_TABLES = ("vm_pu", "va_degree", "instants", "marked_meters")
+_BY_INSTANT = ("vm_pu", "va_degree", "instants")
+_TABLES = (*_BY_INSTANT, "marked_meters", "meter_findings", "model_findings")
 _SOME_FAILED = 3
+_PLOTTED = 2000  # instants
 
 
 def run(args: Namespace) -> int:
     """Estimate every instant. Those that fail are reported, and the rest are kept."""
-    with Outputs(args, _TABLES) as outputs:
+    if args.keep and args.out is None:
+        raise rse.EstimationError("--keep writes tables, so it needs --out DIR.")
+    with Outputs(args, [*_TABLES, *args.keep], report=True) as outputs:
         net = read_metered_case(args)
-        form = given(args, "dayfirst", "time_format", "ignore_unknown", "encoding", "decimal")
-        frames = rse.read_series(args.series, net, **form)
-        if not len(frames):
-            raise rse.FileFormatError("it has no row below the header.", args.series)
-        phasors = net.measurement["measurement_type"][frames.columns].isin(["va", "ia"]).any()
-        estimator = make_estimator(net, args, "hybrid_wlav" if phasors else "ltsr")
-        series = estimator.run_series(frames, n_jobs=args.jobs, progress=not args.no_progress)
-        if series.interrupted:
-            raise KeyboardInterrupt
-        failed = series.instants["cause"][~series.converged]
-        if len(failed) == len(frames):
-            raise rse.EstimationError(f"Every instant failed. The first: {failed.iloc[0]}")
-        marks = _marks(series, net.measurement)
-        for name in _TABLES[:3]:
-            outputs.add_table(name, getattr(series, name))
-        outputs.add_table("marked_meters", marks, index=False)
+        chunks = read_frames(args, net)
+        kinds = net.measurement["measurement_type"][net.measurement.index.isin(chunks.columns)]
+        estimator = make_estimator(
+            net, args, "hybrid_wlav" if kinds.isin(["va", "ia"]).any() else "ltsr"
+        )
+        digest, picture, failed = Digest(net), _Picture(len(chunks.index)), []
+        writer = _Writer(outputs, net.measurement, chunks.index)
+        how = {"keep": args.keep, "n_jobs": args.jobs, "progress": not args.no_progress}
+        for series in estimator.stream_series(chunks, **how):
+            if series.interrupted:
+                raise KeyboardInterrupt
+            digest.add(series)
+            failed += series.instants["cause"][~series.converged].items()
+            del failed[args.top or len(failed) :]
+            if args.out is not None:
+                writer.add(series)
+            if args.plot:
+                picture.add(series)
+        if not digest.estimated:
+            raise rse.EstimationError(f"Every instant failed. The first: {failed[0][1]}")
+        title = f"{estimator.algorithm} on {args.case}"
+        if args.out is not None:
+            _add_findings(outputs, digest)
+            outputs.add_report(series_page(digest, title))
         if args.plot:
-            axes = outputs.new_figure(10, 7).subplots(2, sharex=True)
-            moving = series.vm_pu.std().fillna(0.0).nlargest(4).index
-            for ax, quantity in zip(axes, ("vm_pu", "va_degree"), strict=True):
-                rse.plot.tracking(series, ax, buses=moving, quantity=quantity)
-        overview = _overview(series, f"{estimator.algorithm} on {args.case}")
-    sections = [overview, *_findings(failed, marks, args.top)]
-    if not len(marks):
+            picture.draw(outputs.new_figure(10, 7))
+        sections = [_overview(digest, title), *_findings(digest, failed, args.top)]
+    if digest.tally.last.max() < 0:
         tested = looks_for_bad_data(estimator.algorithm, args)
         sections.append("No meter was rejected." if tested else "No test for bad data was made.")
     print(*sections, outputs.summary(), sep="\n\n")
-    if not len(failed):
+    if not (lost := digest.length - digest.estimated):
         return 0
-    print(f"error: {len(failed)} of {len(frames)} instants have no estimate.", file=sys.stderr)
+    print(f"error: {lost} of {digest.length} instants have no estimate.", file=sys.stderr)
     return _SOME_FAILED
 
 
-def _marks(series: rse.SeriesResult, meters: pd.DataFrame) -> pd.DataFrame:
-    """List each meter that was bad or suspect, once for each such instant."""
-    rejected = series.rejected.to_numpy()
-    instant, row = np.nonzero(rejected | series.suspect.to_numpy())
-    columns = {
-        "time": series.instants.index[instant],
-        "row": meters.index[row],
-        "name": np.array(text.meter_names(meters), dtype=object)[row],
-        "status": np.where(rejected[instant, row], "bad", "suspect"),
-    }
-    return pd.DataFrame(columns)
+class _Writer:
+    """Appends each chunk to the tables that have a row for each instant or mark."""
+
+    def __init__(self, outputs: Outputs, meters: pd.DataFrame, index: pd.Index) -> None:
+        self._outputs, self._rows = outputs, meters.index
+        self._names = np.array(text.meter_names(meters), dtype=object)
+        # pandas writes times as finely as the finest among them needs. These stand in for all.
+        self._finest = index[:0]
+        if isinstance(index, pd.DatetimeIndex):
+            ticks = index.as_unit("ns").asi8
+            steps = (10**3, 10**6, 10**9, 86_400 * 10**9)
+            self._finest = index[[(ticks % step).argmax() for step in steps]]
+
+    def add(self, series: rse.SeriesResult) -> None:
+        times = series.instants.index
+        if len(self._finest):
+            times = self._finest.append(times).astype(str)[len(self._finest) :]
+        tables = {name: getattr(series, name) for name in _BY_INSTANT} | series.tables
+        for name, table in tables.items():
+            self._outputs.append(name, table.set_axis(times))
+        bad, suspect = flattened(series._outcomes.bad), flattened(series._outcomes.suspect)
+        instant, row = map(np.append, bad, suspect)
+        faults = [kinds for kinds in series._outcomes.fault if kinds is not None]
+        columns = {
+            "time": times[instant],
+            "row": self._rows[row],
+            "name": self._names[row],
+            "status": np.repeat(["bad", "suspect"], [len(bad[0]), len(suspect[0])]),
+            "fault": np.concatenate([*faults, np.full(len(suspect[0]), "", dtype=object)]),
+        }
+        marks = pd.DataFrame(columns).iloc[np.lexsort((row, instant))]
+        self._outputs.append("marked_meters", marks, index=False)
 
 
-def _overview(series: rse.SeriesResult, title: str) -> str:
-    vm, times = series.vm_pu, series.instants.index
+class _Picture:
+    """Keeps the voltages of as many instants as a picture can show."""
+
+    def __init__(self, length: int) -> None:
+        self._step, self._seen = -(-length // _PLOTTED), 0
+        self._values: dict[str, list[pd.DataFrame]] = {"vm_pu": [], "va_degree": []}
+        self._rejected, self._failed = np.zeros((2, -(-length // self._step)), dtype=bool)
+
+    def add(self, series: rse.SeriesResult) -> None:
+        for name, parts in self._values.items():
+            parts.append(getattr(series, name).iloc[-self._seen % self._step :: self._step].copy())
+        self._rejected[(self._seen + flattened(series._outcomes.bad)[0]) // self._step] = True
+        self._failed[(self._seen + np.flatnonzero(~series.converged)) // self._step] = True
+        self._seen += len(series.converged)
+
+    def draw(self, figure: Any) -> None:
+        from pp_robust_se.plot.timeline import draw_voltages
+
+        values = {name: pd.concat(parts) for name, parts in self._values.items()}
+        moving = values["vm_pu"].std().fillna(0.0).nlargest(4).index
+        for ax, (name, table) in zip(figure.subplots(2, sharex=True), values.items(), strict=True):
+            draw_voltages(ax, table[moving], name, self._rejected, self._failed)
+
+
+def _add_findings(outputs: Outputs, digest: Digest) -> None:
+    meters = digest.meters.table.copy()
+    meters.insert(0, "name", text.meter_names(digest.net.measurement))
+    outputs.add_table("meter_findings", meters.rename_axis("row"))
+    if len(digest.model):
+        outputs.add_table("model_findings", digest.model, index=False)
+
+
+def _overview(digest: Digest, title: str) -> str:
+    times = digest.index
     lines = [
-        f"{title}: {series.converged.sum()} of {text.counted(len(times), 'instant')} estimated, "
+        f"{title}: {digest.estimated} of {text.counted(len(times), 'instant')} estimated, "
         f"from {times[0]} to {times[-1]}"
     ]
-    for word, find in (("Lowest", np.nanargmin), ("Highest", np.nanargmax)):
-        if vm.notna().any(axis=None):
-            instant, bus = np.unravel_index(find(vm.to_numpy()), vm.shape)
-            where = f"at bus {vm.columns[bus]}, time {times[instant]}"
-            lines.append(f"{word} voltage: {vm.iat[instant, bus]:.4f} pu {where}")
+    for word, peaks in (("Lowest", digest.low), ("Highest", digest.high)):
+        for column in peaks.largest(1):
+            bus = digest.buses[column]
+            bus = f"{bus[0]}, phase {bus[1]}" if isinstance(bus, tuple) else bus
+            where = f"at bus {bus}, time {times[peaks.instant[column]]}"
+            lines.append(f"{word} voltage: {abs(peaks.value[column]):.4f} pu {where}")
     return "\n".join(lines)
 
 
-def _findings(failed: pd.Series, marks: pd.DataFrame, top: int) -> Iterator[str]:
-    if len(failed):
-        listed = text.table(["time", "cause"], list(failed.items()), top)
-        yield f"Failed instants: {len(failed)}\n{listed}"
-    for status, title in (("bad", "Rejected meters"), ("suspect", "Suspect meters")):
-        times = marks[marks["status"] == status].groupby(["row", "name"])["time"]
-        spans = times.agg(["size", "first", "last"]).droplevel("row")
-        rows = list(spans.sort_values("size", ascending=False, kind="stable").itertuples())
-        if rows:
-            listed = text.table(["name", ">instants", "first", "last"], rows, top)
-            yield f"{title}: {len(rows)}\n{listed}"
+def _findings(digest: Digest, failed: list[tuple[Any, str]], top: int) -> Iterator[str]:
+    if fixes := series_fixes(digest):
+        rows = [
+            (
+                fix.subject,
+                fix.kind,
+                "" if fix.status != "suspect" else "suspect",
+                fix.when,
+                fix.finding,
+            )
+            for fix in fixes
+        ]
+        listed = text.table(["what", "fault", "", "when", "finding"], rows, top)
+        yield f"What to fix: {len(rows)}\n{listed}"
+    if lost := digest.length - digest.estimated:
+        listed = text.table(["time", "cause"], failed + failed[:1] * (lost - len(failed)), top)
+        yield f"Failed instants: {lost}\n{listed}"
+    tally, times, names = digest.tally, digest.index, text.meter_names(digest.net.measurement)
+    for counts, title in ((tally.bad, "Rejected meters"), (tally.suspect, "Suspect meters")):
+        spans = [
+            (names[row], counts[row], times[tally.first[row]], times[tally.last[row]])
+            for row in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+        ]
+        if spans:
+            listed = text.table(["name", ">instants", "first", "last"], spans, top)
+            yield f"{title}: {len(spans)}\n{listed}"

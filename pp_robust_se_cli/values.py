@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from argparse import ArgumentTypeError
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,13 @@ def option(text: str) -> tuple[str, Any]:
         return name, ast.literal_eval(value)
     except (ValueError, TypeError, SyntaxError, MemoryError, RecursionError):
         return name, value
+
+
+def column(text: str) -> str:
+    """Read the name of a result column."""
+    if not re.fullmatch(r"res_\w+\.\w+", text, re.ASCII):
+        raise ArgumentTypeError(f"expected a name like res_line.loading_percent, but got {text!r}")
+    return text
 
 
 def count(text: str) -> int:

@@ -12,6 +12,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from pp_robust_se.errors import EstimationError, check_choice, listing
+from pp_robust_se.numerics.kernel import Mask
 from pp_robust_se.plot import style
 from pp_robust_se.results.series_result import SeriesResult
 
@@ -60,19 +61,32 @@ def tracking(
     if truth is not None and len(truth) != len(values):
         raise EstimationError(f"truth has {len(truth)} instants, but the series {len(values)}.")
 
-    ax = style.axis(ax)
+    marks = series.rejected.any(axis=1).to_numpy(), ~series.converged.to_numpy()
+    true = truth[chosen] if truth is not None and chosen else None
+    return draw_voltages(style.axis(ax), values[chosen], quantity, *marks, true)
+
+
+def draw_voltages(
+    ax: Axes,
+    values: pd.DataFrame,
+    quantity: str,
+    rejected: Mask,
+    failed: Mask,
+    truth: pd.DataFrame | None = None,
+) -> Axes:
+    """Draw every column of `values`, and mark some of its instants."""
     time = _time_axis(ax, values.index)
     marker = "." if len(time) <= _DOTTED_INSTANTS else ""
-    for bus, color in zip(chosen, cycle(_COLORS)):
-        ax.plot(time, values[bus].to_numpy(), color=color, marker=marker, label=f"bus {bus}")
-    if truth is not None and chosen:
-        true = _continuous(truth[chosen], quantity).to_numpy()
+    for (bus, curve), color in zip(_continuous(values, quantity).items(), cycle(_COLORS)):
+        ax.plot(time, curve.to_numpy(), color=color, marker=marker, label=f"bus {bus}")
+    if truth is not None:
+        true = _continuous(truth, quantity).to_numpy()
         ax.plot(time, true, color="black", linestyle="dashed", linewidth=0.8)[0].set_label("truth")
     for label, marked, height, color in (
-        ("meters rejected", series.rejected.any(axis=1), 0.02, style.RED),
-        ("no estimate", ~series.converged, 0.98, style.PURPLE),
+        ("meters rejected", rejected, 0.02, style.RED),
+        ("no estimate", failed, 0.98, style.PURPLE),
     ):
-        if len(at := time[marked.to_numpy()]):
+        if len(at := time[marked]):
             look = {"linestyle": "none", "marker": "|", "markeredgewidth": 1.5, "color": color}
             heights = np.full(len(at), height)
             ax.plot(at, heights, transform=ax.get_xaxis_transform(), label=label, **look)

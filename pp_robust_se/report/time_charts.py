@@ -54,13 +54,12 @@ class TimeCharts:
         return figure
 
     def voltages(self) -> Figure:
-        """Draw the band in which all voltages lie."""
+        """Draw the lowest and the highest voltage."""
         high, low = self._digest.high, self._digest.low
         names = {column: plain(self.bus(column)) for column in {*high.column, *low.column}}
-        band = {"fill": "tonexty", "fillcolor": "#0072b214"}
         data = [
             self._peaks(low, -low.curve, "lowest", PURPLE, names),
-            self._peaks(high, high.curve, "highest", BLUE, names) | band,
+            self._peaks(high, high.curve, "highest", BLUE, names),
         ]
         return self._figure(data, "pu")
 

@@ -64,8 +64,7 @@ def write_csv(
             )
     if target.exists() and not target.is_file():
         raise EstimationError(f"{target} cannot be written: it is not a regular file.")
-    # With CRLF, every Python version quotes a cell that holds either character.
-    text = _escaped(table).to_csv(index=index, lineterminator="\r\n")
+    text = csv_text(table, index=index)
     # Without a byte-order mark, Excel reads UTF-8 as the local code page.
     data = text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace")
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -82,6 +81,12 @@ def write_csv(
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def csv_text(table: pd.DataFrame, *, index: bool = True, header: bool = True) -> str:
+    """Return the text that `write_csv` writes."""
+    # With CRLF, every Python version quotes a cell that holds either character.
+    return _escaped(table).to_csv(index=index, header=header, lineterminator="\r\n")
 
 
 def _is_same_file(first: FilePath, second: FilePath) -> bool:
