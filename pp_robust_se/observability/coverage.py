@@ -46,11 +46,7 @@ class Coverage:
 
     def levels(self, plan: Plan, rows: Mask, lone_currents: bool = True) -> Integers:
         """Label the nodes, (nodes, 2), equally where some rows determine their difference."""
-        read = plan.counts(rows, self.binding) > 0
-        halves = plan.halves(read)
-        if not lone_currents:
-            read, halves = read & ~halves, np.zeros_like(halves)
-        return plan.levels(read, halves, self.references)
+        return plan.levels(rows, self.binding, self.references, lone_currents)
 
     def critical(self, plan: Plan, rows: Mask) -> Mask:
         """Mark those of `rows` whose loss alone would leave a seen node undetermined.
@@ -108,10 +104,10 @@ def _references(plan: Plan, rows: Mask, angles_only: bool) -> Coverage:
     )
     coverage.held[layout.parts] = layout.injections.unread(rows)
     coverage.held[:, MAGNITUDE] |= angles_only
-    island, first = np.arange(len(network.main_slack)), network.main_slack
+    first = network.main_slack
     has_va, has_ia = (
-        np.isin(island, network.island[meters.node[rows & (meters.quantity == quantity)]])
-        for quantity in (VA, IA)
+        np.bincount(network.island[meters.node[rows & angles]], minlength=len(first)) > 0
+        for angles in (meters.quantity == VA, meters.quantity == IA)
     )
     coverage.floating[network.slack_node[first[has_ia & ~has_va]]] = True
     first = first[~has_ia & ~has_va]

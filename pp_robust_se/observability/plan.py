@@ -6,15 +6,45 @@ difference of its nodes, or ties one variable to *ground*, an extra vertex whose
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from pp_robust_se.metering.layout import Layout
-from pp_robust_se.numerics.kernel import Integers, Mask, kernel
+from pp_robust_se.numerics.kernel import Indices, Integers, Mask, as_indices, lean_kernel
 from pp_robust_se.numerics.model import CURRENT, VOLTAGE
 from pp_robust_se.observability.equations import Elimination, Equations
 
 ANGLE, MAGNITUDE = range(2)  # the problems; also the components of states and of sites
+
+
+class _Graph(NamedTuple):
+    """A plan's sums, laid out for finding quickly what they tie together."""
+
+    start: Integers  # of each site in `edge`
+    edge: Integers
+    edges: Integers
+    edge_start: Indices  # of each edge in `site`
+    site: Indices
+    only_edge: Indices  # of each site; the number of edges where it has several, or none
+    tree: Indices  # (nodes that have a parent, 3): the node, its parent, their edge; parents first
+    currents: Integers  # sites
+    slot: Indices  # of each row
+    exact: Integers  # the constraints' sites
+
+
+class _Ties(NamedTuple):
+    """What some rows read and tie together. The last three arrays are scratch."""
+
+    whole: Mask  # (sites, 2)
+    halves: Mask
+    group: Integers  # (2, vertices)
+    known: Mask  # per edge, and one more
+    pending: Integers  # per site
+    marked: Mask
 
 
 class Plan:
@@ -43,6 +73,47 @@ class Plan:
         self.sums = sparse.csr_array((np.concatenate(sign), (site, edge)), shape=shape)
         self.sums.eliminate_zeros()
         self._currents = np.flatnonzero(layout.sites.kind == CURRENT)
+        self._start, self._edge = (
+            a.astype(np.int64) for a in (self.sums.indptr, self.sums.indices)
+        )
+
+    @cached_property
+    def _graph(self) -> _Graph:
+        layout, n_nodes, by_edge = self.layout, self.layout.network.n_nodes, self.sums.tocsc()
+        first = np.append(self._edge, 0)[self._start[:-1]]
+        only_edge = np.where(np.diff(self._start) == 1, first, len(self.edges))
+        # A forest of the branches with meters of their own: any will do, and a large one is quick.
+        metered = np.flatnonzero(
+            np.bincount(only_edge, minlength=self.n_branches)[: self.n_branches]
+        )
+        ends = self.edges[metered].T.astype(np.int32)
+        graph = sparse.csr_matrix((np.ones(len(metered)), tuple(ends)), (n_nodes, n_nodes))
+        order, parent = csgraph.breadth_first_order(graph, layout.network.slack_node[0], False)
+        below = np.full(n_nodes, -1)
+        for child, other in (ends, ends[::-1]):
+            below[child[parent[child] == other]] = metered[parent[child] == other]
+        tree = np.column_stack([order[1:], parent[order[1:]], below[order[1:]]])
+        return _Graph(
+            self._start,
+            self._edge,
+            self.edges,
+            *map(as_indices, (by_edge.indptr, by_edge.indices, only_edge, tree)),
+            self._currents,
+            layout.rows.slot,
+            layout.constraints.site,
+        )
+
+    @cached_property
+    def _ties(self) -> _Ties:
+        n_sites, n_edges = self.sums.shape
+        return _Ties(
+            np.zeros((n_sites, 2), dtype=bool),
+            np.zeros((n_sites, 2), dtype=bool),
+            np.zeros((2, self.layout.n_variables + 1), dtype=np.int64),
+            np.zeros(n_edges + 1, dtype=bool),
+            np.zeros(n_sites, dtype=np.int64),
+            np.zeros(n_sites, dtype=bool),
+        )
 
     def counts(self, rows: Mask, binding: Mask) -> Integers:
         """Count the readings of each slot, (sites, 2). A constraint cannot be lost, and is two."""
@@ -66,27 +137,25 @@ class Plan:
         size = self.layout.n_variables
         return np.vstack([np.where(held, size, np.arange(size)[:, None]), [size, size]])
 
-    def determined(self, known: Mask, held: Mask) -> Mask:
-        """Mark the nodes that the `known` sites of one problem determine, given the `held` ones."""
-        read = np.column_stack([known, np.zeros_like(known)])
-        both = np.column_stack([held, np.ones_like(held)])
-        return self.levels(read, np.zeros_like(read), both)[:, 0] == 0
-
-    def levels(self, read: Mask, halves: Mask, held: Mask) -> Integers:
+    def levels(self, rows: Mask, binding: Mask, held: Mask, lone_currents: bool = True) -> Integers:
         """Label the nodes, (nodes, 2): equally where their difference is determined, 0 if they are.
 
-        `read` and `halves` are (sites, 2), and `held` is (variables, 2).
+        `binding` is (constraints, 2), and `held` is (variables, 2).
         """
-        n_nodes, whole = self.layout.network.n_nodes, read & ~halves
-        group = np.column_stack([self.tied_groups(whole[:, k], held[:, k]) for k in range(2)])
-        levels = group[-1] - group
-        if levels[:n_nodes].any():
+        n_nodes, ties = self.layout.network.n_nodes, self._ties
+        n_open, n_blocked = _tie(
+            self._graph, *map(np.ascontiguousarray, (rows, binding, held)), n_nodes, ties
+        )
+        if not n_open:
+            return np.zeros((n_nodes, 2), dtype=np.int64)
+        group, halves = ties.group.T.copy(), ties.halves & lone_currents
+        if n_blocked or halves.any():
             is_open = self._open_sites(group)
-            pending = (whole & is_open) | (halves & is_open.any(axis=1, keepdims=True))
+            pending = (ties.whole & is_open) | (halves & (is_open[:, :1] | is_open[:, 1:]))
             if pending.any():
                 equations = Equations.of(np.flatnonzero(pending), halves)
-                levels = self.eliminate(equations, group).levels()
-        return levels[:n_nodes]
+                return self.eliminate(equations, group).levels()[:n_nodes]
+        return (group[-1] - group)[:n_nodes]
 
     def needed(self, counts: Integers, held: Mask, nodes: Mask) -> Mask:
         """Mark the slots, (sites, 2), that are read once and that some determined `nodes` need."""
@@ -123,13 +192,64 @@ class Plan:
         """
         size = self.layout.n_variables
         group = np.append(np.where(held, size, np.arange(size)), size)
-        start, edge = (part.astype(np.int64) for part in (self.sums.indptr, self.sums.indices))
         used = np.zeros(len(known), dtype=bool) if used is None else used
-        _merge(start, edge, self.edges, np.flatnonzero(known)[::-1].copy(), group, used)
+        _merge(self._start, self._edge, self.edges, np.flatnonzero(known)[::-1].copy(), group, used)
         return group
 
 
-@kernel
+@lean_kernel
+def _tie(
+    graph: _Graph, rows: Mask, binding: Mask, held: Mask, n_nodes: int, ties: _Ties
+) -> tuple[int, int]:
+    """Fill `ties`, as `Plan.tied_groups` would. Where most branches are metered, this is quicker.
+
+    Returns the number of the nodes' components that are not tied to ground, and that of the sites
+    which could tie more together with others.
+    """
+    whole, halves, groups, known, pending, marked = ties
+    for site in range(len(whole)):
+        whole[site, 0] = whole[site, 1] = False
+    for row in range(len(rows)):
+        whole[graph.slot[row] >> 1, graph.slot[row] & 1] |= rows[row]
+    for i in range(len(graph.exact)):
+        whole[graph.exact[i], 0], whole[graph.exact[i], 1] = binding[i, 0], binding[i, 1]
+    for site in graph.currents:
+        angle, magnitude = whole[site, 0], whole[site, 1]
+        halves[site, 0], halves[site, 1] = angle > magnitude, magnitude > angle
+        whole[site, 0] = whole[site, 1] = angle & magnitude
+
+    n_open = n_blocked = 0
+    for k in range(2):
+        group, ground, count = groups[k], len(held), 0
+        for edge in range(len(known)):
+            known[edge] = False
+        for site in range(len(whole)):
+            known[graph.only_edge[site]] |= whole[site, k]
+        for vertex in range(len(group)):
+            group[vertex] = vertex
+        for i in range(len(graph.tree)):
+            if known[graph.tree[i, 2]]:
+                group[graph.tree[i, 0]] = group[graph.tree[i, 1]]
+        for vertex in range(ground):
+            if held[vertex, k] or known[len(graph.edges) - ground + vertex]:
+                group[_root(group, vertex)] = ground
+        for vertex in range(ground):
+            group[vertex] = _root(group, vertex)
+        for edge in range(len(graph.edges)):
+            if group[graph.edges[edge, 0]] != group[graph.edges[edge, 1]]:
+                for p in range(graph.edge_start[edge], graph.edge_start[edge + 1]):
+                    if whole[graph.site[p], k] and not marked[graph.site[p]]:
+                        pending[count], marked[graph.site[p]] = graph.site[p], True
+                        count += 1
+        n_blocked += _merge(graph.start, graph.edge, graph.edges, pending[:count], group, marked)
+        for site in range(len(marked)):
+            marked[site] = False
+        for node in range(n_nodes):
+            n_open += group[node] != group[ground]
+    return n_open, n_blocked
+
+
+@lean_kernel
 def _root(group: Integers, vertex: int) -> int:
     while group[vertex] != vertex:
         group[vertex] = group[group[vertex]]
@@ -137,11 +257,14 @@ def _root(group: Integers, vertex: int) -> int:
     return vertex
 
 
-@kernel
+@lean_kernel
 def _merge(
     start: Integers, edge: Integers, edges: Integers, pending: Integers, group: Integers, used: Mask
-) -> None:
-    """Join two groups wherever a site's open edges all lie between them. Overwrites `pending`."""
+) -> int:
+    """Join two groups wherever a site's open edges all lie between them. Overwrites `pending`.
+
+    Returns the number of sites that are left with open edges.
+    """
     count, progress = len(pending), True
     while progress:
         waiting, progress = 0, False
@@ -163,3 +286,4 @@ def _merge(
             pending[i], pending[count - 1 - i] = pending[count - 1 - i], pending[i]
     for vertex in range(len(group)):
         group[vertex] = _root(group, vertex)
+    return count
