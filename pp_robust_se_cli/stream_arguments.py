@@ -10,11 +10,13 @@ from pathlib import Path
 from pp_robust_se_cli import values
 
 LOOPBACK = "127.0.0.1"
+_METER_MODEL = "vt_class", "ct_class", "vt_std", "ct_std", "angle_std_degree"  # live has none
 _FAULTS = "zero, sign, gross, clock, absent, unsynchronised, drop, corrupt or wild"
 
 
 def add_live(parser: ArgumentParser) -> None:
     """Add all but the case, the meters and the method."""
+    parser.set_defaults(**dict.fromkeys(_METER_MODEL))
     add = parser.add_argument_group("sources").add_argument
     add(
         "--source",
