@@ -71,6 +71,14 @@ def sequence_phasors(
     where h turns by 120 degrees. For N = 12 this is equations (1) and (2) of Phadke, Thorp and
     Karimi, "State Estimation with Phasor Measurements". A constant offset and the harmonics up to
     half the sampling rate drop out.
+
+    Examples
+    --------
+    >>> import numpy as np, pp_robust_se as rse
+    >>> angle = 2 * np.pi * (np.arange(1, 13) / 12 - np.arange(3)[:, None] / 3)
+    >>> samples = 230 * np.sqrt(2) * np.sin(angle)
+    >>> print(abs(rse.waveforms.sequence_phasors(samples).positive).round(6))
+    230.0
     """
     phases = _checked(samples)
     length = phases.shape[-1]
@@ -107,6 +115,14 @@ def sliding_phasors(
     -------
     SequencePhasors
         Each of shape (..., windows). NaN for the windows that hold a NaN.
+
+    Examples
+    --------
+    >>> import numpy as np, pp_robust_se as rse
+    >>> angle = 2 * np.pi * (np.arange(1, 37) / 12 - np.arange(3)[:, None] / 3)
+    >>> samples = 230 * np.sqrt(2) * np.sin(angle)
+    >>> abs(rse.waveforms.sliding_phasors(samples, 12, step=12).positive).round(6)
+    array([230., 230., 230.])
     """
     check_number("samples_per_cycle", samples_per_cycle)
     check_number("cycles", cycles)
@@ -189,6 +205,12 @@ def phasor_values(net: Net, phasors: Mapping[tuple[Any, ...], ArrayLike]) -> Flo
     numpy.ndarray
         Of shape (rows,) for `Estimator.run`, or (frames, rows): each phasor's magnitude in pu or
         kA, then its angle in degrees.
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> rse.waveforms.phasor_values(pn.case9(), {("bus", 3): 200j}).round(3).tolist()  # at 345 kV
+    [1.004, 90.0]
     """
     if not len(phasors):
         raise EstimationError('phasors is empty. Give it entries such as {("bus", 3): 63.5 + 2j}.')
@@ -222,6 +244,13 @@ def phasor_table(
     -------
     pandas.DataFrame
         A magnitude row and an angle row for each place, in the order of `phasors`.
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> phasors = {("bus", 3): 200.0, ("line", 1, "from"): 0.06 - 0.01j}
+    >>> rse.waveforms.phasor_table(pn.case9(), phasors).measurement_type.tolist()
+    ['v', 'va', 'i', 'ia']
     """
     check_number("v_std_pu", v_std_pu)
     check_number("i_std_ka", i_std_ka)

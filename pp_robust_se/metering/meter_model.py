@@ -60,6 +60,15 @@ class MeterModel:
     ----------
     Caro, Conejo, Mínguez, Zima and Andersson, "Multiple Bad Data Identification Considering
     Measurement Dependencies", equations (1) to (3).
+
+    Examples
+    --------
+    >>> import pandapower as pp, pandapower.networks as pn, pp_robust_se as rse
+    >>> meters = rse.MeterModel(vt_std={"default": 0.001, 4: 0.005}, ct_std=0.003)
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, meters=meters, seed=0)
+    >>> pp.estimate(net, algorithm="dwls", meters=meters)
+    True
     """
 
     vt_std: Setting = _USUAL[0]
@@ -89,6 +98,12 @@ class MeterModel:
         ----------
         vt : {0.1, 0.2, 0.5, 1, "3P", "6P"}
         ct : {0.1, 0.2, "0.2S", 0.5, "0.5S", 1, "5P"}
+
+        Examples
+        --------
+        >>> import pp_robust_se as rse
+        >>> round(rse.MeterModel.from_accuracy_classes(vt=0.2, ct="5P").vt_std, 5)
+        0.00115
         """
         return cls(*_class_stds(vt, ct))
 

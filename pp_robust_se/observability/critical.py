@@ -119,5 +119,14 @@ def critical_sets(
     References
     ----------
     Almeida, Asada and Garcia, "Identifying critical sets in state estimation using Gram matrix".
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, injections=0, ends="one")
+    >>> critical = net.measurement.loc[rse.critical_sets(net).critical]
+    >>> critical.name.tolist()  # nothing else reads the generators' feeders
+    ['p_line_0_from', 'p_line_3_from', 'p_line_6_from']
     """
     return CriticalSets(Survey(net, zero_injection, model))

@@ -82,6 +82,16 @@ def observability(
     Returns
     -------
     Observability
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, injections=0, ends="one")
+    >>> rows = net.measurement
+    >>> net.measurement = rows[(rows.element_type == "bus") | (rows.element != 3)]  # all but line 3
+    >>> rse.observability(net).unobservable_buses
+    [2]
     """
     return Observability(Survey(net, zero_injection, model))
 

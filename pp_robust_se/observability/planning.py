@@ -56,6 +56,16 @@ def suggest_measurements(
     pandas.DataFrame
         New rows for ``net.measurement``, with unused labels and NaN values; empty if the goal is
         met. Apply them with ``net.measurement = pd.concat([net.measurement, rows])``.
+
+    Examples
+    --------
+    >>> import pandas as pd, pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, injections=0, ends="one")
+    >>> rows = rse.suggest_measurements(net, "no_critical")
+    >>> net.measurement = pd.concat([net.measurement, rows])
+    >>> len(rse.critical_sets(net).critical)
+    0
     """
     word = re.sub(r"[\s-]+", "_", goal.strip().lower()) if isinstance(goal, str) else repr(goal)
     word = _ALIASES.get(word, word)

@@ -54,6 +54,13 @@ def place_pmus(
     -------
     list
         Labels of ``net.bus`` in its order, including the `existing` ones.
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case14()
+    >>> len(rse.place_pmus(net)), len(rse.place_pmus(net, zero_injection="auto"))
+    (4, 3)
     """
     check_number("time_limit", time_limit)
     if survive_loss not in (True, False):

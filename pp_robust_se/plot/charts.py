@@ -33,6 +33,14 @@ def residuals(net: Net, ax: Axes | None = None, *, threshold: float = 3.0, label
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandapower as pp, pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, seed=0)
+    >>> _ = pp.estimate(net, algorithm="ltsr", uncertainty=True)
+    >>> ax = rse.plot.residuals(net, threshold=4)
     """
     check_number("threshold", threshold)
     rows = style.results(net, "measurement")
@@ -93,6 +101,14 @@ def voltage_profile(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandapower as pp, pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, seed=0)
+    >>> _ = pp.estimate(net, algorithm="ltsr", uncertainty=True)
+    >>> ax = rse.plot.voltage_profile(net, quantity="va_degree")
     """
     check_choice("quantity", quantity, list(style.QUANTITIES))
     table = style.results(net, "bus")

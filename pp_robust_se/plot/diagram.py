@@ -51,6 +51,14 @@ def grid(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandapower as pp, pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, seed=0)
+    >>> _ = pp.estimate(net, algorithm="ltsr", uncertainty=True)
+    >>> rse.plot.grid(net).figure.savefig("grid.png")
     """
     if estimate is None:
         estimate = len(net.get("res_measurement_est", ())) > 0

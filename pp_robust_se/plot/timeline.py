@@ -45,6 +45,15 @@ def tracking(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, seed=0)
+    >>> true = rse.simulate_series(net, [1.0, 1.1, 1.2], scan_every=1, seed=0)
+    >>> series = rse.Estimator(net).run_series(true.frames)
+    >>> ax = rse.plot.tracking(series, buses=[4, 8], truth=true.vm_pu)
     """
     check_choice("quantity", quantity, list(style.QUANTITIES))
     if not isinstance(series, SeriesResult):

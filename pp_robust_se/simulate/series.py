@@ -74,6 +74,15 @@ def simulate_series(
     ------
     EstimationError
         If a power flow does not converge; the message names the instant.
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, seed=0)
+    >>> day = rse.simulate_series(net, [0.8, 1.0, 1.1], scan_every=1, seed=0)
+    >>> day.frames.shape, day.vm_pu.shape
+    ((3, 63), (3, 9))
     """
     check_choice("balance", balance, ("generators", "slack"))
     check_number("scan_every", scan_every)

@@ -64,6 +64,18 @@ def read_matpower(
     ------
     FileFormatError
         If the file cannot be read, holds a statement that is not understood, or is no valid case.
+
+    Examples
+    --------
+    >>> import pp_robust_se as rse
+    >>> with open("pair.m", "w") as file:
+    ...     print("mpc.version = '2'; mpc.baseMVA = 100;", file=file)
+    ...     print("mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9;", file=file)
+    ...     print("           2 1 40 9 0 0 1 1 0 110 1 1.1 0.9];", file=file)
+    ...     print("mpc.gen = [1 0 0 99 -99 1 100 1 99 0];", file=file)
+    ...     print("mpc.branch = [1 2 0.01 0.1 0 0 0 0 0 0 1];", file=file)
+    >>> rse.read_matpower("pair.m").load.p_mw.tolist()
+    [40.0]
     """
     from pp_se_adapters.matpower.case import CaseError, checked_case
     from pp_se_adapters.matpower.matlab import matfile

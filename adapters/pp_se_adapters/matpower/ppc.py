@@ -37,6 +37,13 @@ def from_pypower(
     ------
     FileFormatError
         If `ppc` is no valid case.
+
+    Examples
+    --------
+    >>> import pp_robust_se as rse
+    >>> from pypower.api import case9
+    >>> rse.from_pypower(case9()).bus.index.tolist()
+    [1, 2, 3, 4, 5, 6, 7, 8, 9]
     """
     from pp_se_adapters.matpower.case import CaseError, checked_case
     from pp_se_adapters.matpower.network import build_net
@@ -71,6 +78,16 @@ def to_pypower(net: pandapowerNet) -> dict[str, Any]:
     ------
     EstimationError
         If the net has no current estimate, or holds elements that were not in the case.
+
+    Examples
+    --------
+    >>> import pandapower as pp, pp_robust_se as rse
+    >>> from pypower.api import case9
+    >>> net = rse.from_pypower(case9())
+    >>> _ = rse.simulate_measurements(net, noise=False)
+    >>> _ = pp.estimate(net, algorithm="fast_wls")
+    >>> print(rse.to_pypower(net)["branch"][0, 13].round(2))  # PF of the first branch, in MW
+    71.95
     """
     from pp_se_adapters.matpower.solved_case import solved_case
 
