@@ -25,7 +25,7 @@ from pp_se_adapters.c37118.data import MICRO
 _FAR = 5.0  # a source that is further off has a wrong clock, not a slow link
 _SLACK = 0.1  # of the host's clock
 _QUIET = 1.0  # beyond `wait` and two frames: a source is no longer waited for
-_PATIENCE = 0.5  # off the timeline, before a vote
+_PATIENCE, _LONGEST_PATIENCE = 0.5, 0.8  # off the timeline, before a vote
 _MUSTER = 2.0  # the longest that the first frame waits for the other sources' first
 _DRIFT = 0.01  # seconds a second: how fast the timeline's promptest arrival is forgotten
 _NO_READINGS = np.zeros(0, dtype=np.int64), np.zeros(0)
@@ -85,6 +85,11 @@ class Sender:
         return 1 / self.rate if self.rate > 0 else -self.rate
 
     @property
+    def reach(self) -> float:
+        """The most seconds that a stamp may lie from the last one on the same clock."""
+        return _FAR + self.period
+
+    @property
     def lead(self) -> float:
         """How far its last stamp was ahead of the monotonic clock."""
         return self.stamp / MICRO - self.heard
@@ -94,10 +99,13 @@ class Sender:
         frames = (stamp - self.stamp) / MICRO / self.period
         return abs(frames - round(frames)) * self.period < 1e-5
 
-    def is_steady(self) -> bool:
-        """Tell whether its last two held frames are of one timeline."""
-        gap = self.held[-1].stamp - self.held[-2].stamp if len(self.held) > 1 else 0
-        return 0 < gap / MICRO < _FAR + self.period
+    def steady(self) -> list[Piece]:
+        """Return its last held frames, as far back as they are of one timeline."""
+        pieces = list(self.held)
+        first = len(pieces) - 1
+        while first > 0 and 0 < pieces[first].stamp - pieces[first - 1].stamp < self.reach * MICRO:
+            first -= 1
+        return pieces[first:]
 
     def hold(self, piece: Piece) -> None:
         """Keep a frame until it is known whether the timeline moves to it."""
@@ -206,13 +214,14 @@ class Aligner:
         return now - sender.heard < _QUIET + self._wait + 2 * sender.period
 
     def _is_complete(self) -> bool:
+        """Tell whether no source still owes the oldest open instant, or one just before it."""
         instant = self._open[self._stamps[0]]
+        skipped = (instant.stamp - self._released) / MICRO if self._released >= 0 else 0.0
         return not any(
-            sender.number not in instant.senders
-            and self._is_active(sender, self._read_until)
-            and len(sender.held) < 2
-            and sender.is_due(instant.stamp)
+            (sender.number not in instant.senders and sender.is_due(instant.stamp))
+            or skipped > 1.5 * sender.period
             for sender in self.senders
+            if self._is_active(sender, self._read_until) and len(sender.held) < 2
         )
 
     def _is_off(self, sender: Sender, piece: Piece) -> bool:
@@ -220,7 +229,7 @@ class Aligner:
         assert self._newest is not None
         if piece.stamp <= self._newest:
             oldest = min([*self._stamps[:1], self._newest])
-            return (oldest - piece.stamp) / MICRO > _FAR + sender.period
+            return (oldest - piece.stamp) / MICRO > sender.reach
         if sender.accepted is not None and piece.stamp - sender.accepted < 1.5e6 * sender.period:
             return False
         return piece.lead - self._lead_by(piece.arrival) > self._wait + 1e-3
@@ -282,20 +291,22 @@ class Aligner:
         leads = {other: other.lead for other in self.senders if self._is_active(other, now)}
         party = [other for other in self._party(sender, leads) if other.off_since is not None]
         rivals = [other for other in leads if other not in party and not other.held]
-        jump = sender.lead - self._lead
+        steady = sender.steady()
+        anchor = steady[0] if steady else Piece(sender.stamp, sender.heard, *_NO_READINGS)
+        jump = anchor.lead - self._lead
         # A wrong move costs as much as the jump is long, so a long one must last to be believed.
-        patience = _PATIENCE if rivals else min(abs(jump) / 4, 2 * _PATIENCE)
-        if now - sender.off_since < patience + 2 * sender.period * (len(sender.held) == 1):
+        patience = _PATIENCE if rivals else min(abs(jump) / 4, _LONGEST_PATIENCE)
+        if now - sender.off_since < patience + 2 * sender.period * (len(steady) == 1):
             return
-        far = bool(sender.held) and abs(jump) > _FAR
-        if (far and not sender.is_steady()) or (rivals and not self._wins(party, rivals, leads)):
+        far = bool(steady) and abs(jump) > _FAR
+        if (far and len(steady) == 1) or (rivals and not self._wins(party, rivals, leads)):
             sender.drop_held(keep=2)
-        elif rivals or sender.held:  # if all are late, they will catch up by themselves
+        elif rivals or steady:  # if all are late, they will catch up by themselves
             for other in self.senders:
                 other.accepted = None
             if far:
                 self._start_over(jump)
-            self._follow(party, Piece(sender.stamp, sender.heard, *_NO_READINGS))
+            self._follow(party, anchor)
 
     def _start_over(self, jump: float) -> None:
         self._ready += [self._open[stamp] for stamp in sorted(self._open)]
