@@ -10,7 +10,7 @@ from pp_robust_se.grid.branches import Net
 from pp_robust_se.metering.forecasts import CONTRADICTED, SUSPECT, VERDICTS
 from pp_robust_se.metering.injections import DC_TERMINAL, LOOP
 from pp_robust_se.metering.layout import Layout, dc_susceptance
-from pp_robust_se.metering.meters import ELEMENT_SIGNS, P
+from pp_robust_se.metering.meters import ELEMENT_SIGNS, P, Q
 from pp_robust_se.numerics.kernel import Floats, Mask
 
 INJECTING = ("load", "sgen", "gen", "storage", "ext_grid")
@@ -104,7 +104,7 @@ def known_parts(layout: Layout, read: Mask, held: Mask) -> Mask:
     injections, meters, network = layout.injections, layout.meters, layout.network
     known = np.zeros((len(injections.bus), 2), dtype=bool)
     known[injections.free], known[injections.kind == LOOP] = held[layout.parts], True
-    rows = np.flatnonzero(read & (injections.of_row >= 0))
+    rows = np.flatnonzero(read & (injections.of_row >= 0) & (meters.quantity <= Q))
     known[injections.of_row[rows], meters.quantity[rows] - P] = True
     covered = injections.bus_read(read)[injections.bus] & (injections.kind < DC_TERMINAL)[:, None]
     node = len(network.bus_node) + network.bus_node[injections.bus]
