@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any
 
@@ -18,6 +18,7 @@ from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.results.kept import Keep
 from pp_robust_se.results.result import Result
 from pp_robust_se.results.series_result import SeriesResult, joined
+from pp_robust_se.series.parts import Recipe, map_parts
 from pp_robust_se.series.stream import stream
 
 
@@ -95,7 +96,7 @@ class Estimator:
             Result columns to retain in ``series.tables``, such as "res_line.loading_percent" or
             "res_instrument.error_percent". A table's name alone retains all its columns.
         n_jobs : int
-            The number of local workers; -1 for one per core.
+            The number of local processes, the calling one included; -1 for one per core.
         executor : concurrent.futures.Executor, optional
             Runs the pieces instead, such as a Dask client's ``get_executor()``.
         progress : bool
@@ -130,6 +131,50 @@ class Estimator:
         chunks = chunks if several else [chunks]
         wanted = Keep(keep, self._net, self._problem.options.model)
         return stream(self._pipeline, chunks, n_jobs, executor, progress, wanted)
+
+    def map_series(
+        self,
+        parts: Iterable[Any],
+        read: Callable[[Any], pd.DataFrame],
+        write: Callable[[Any, SeriesResult], Any],
+        *,
+        keep: str | Iterable[str] = (),
+        n_jobs: int = 1,
+        executor: Executor | None = None,
+    ) -> list[Any]:
+        """Have the workers read, estimate and write the parts of a series, each on its own.
+
+        No readings or estimates pass through the caller, so the series may be of any size. A part
+        whose worker fails is done by the caller.
+
+        Parameters
+        ----------
+        parts : iterable
+            What names each part, such as a path or a month.
+        read : callable
+            ``read(part)`` returns that part's frames, as for `run_series`.
+        write : callable
+            ``write(part, series)`` stores or sums up its `SeriesResult`.
+        keep, n_jobs, executor
+            As for `run_series`.
+
+        Returns
+        -------
+        list
+            What `write` returned for each part.
+
+        Examples
+        --------
+        >>> import pandapower.networks as pn, pp_robust_se as rse
+        >>> net = pn.case9()
+        >>> _ = rse.simulate_measurements(net, seed=0)
+        >>> read = lambda load: rse.simulate_series(net, [load] * 2, scan_every=1, seed=0).frames
+        >>> count = lambda load, series: int(series.converged.sum())
+        >>> rse.Estimator(net).map_series([0.9, 1.1], read, count)
+        [2, 2]
+        """
+        wanted = Keep(keep, self._net, self._pipeline.problem.options.model)
+        return map_parts(Recipe(self._pipeline, wanted, read, write), list(parts), n_jobs, executor)
 
     def _readings(self, values: ArrayLike | None) -> Floats:
         meters = self._problem.meters

@@ -20,7 +20,8 @@ _MOST_ITERATIONS = 15
 
 def has_lanes(problem: Problem) -> bool:
     """Tell whether a problem's frames can be fitted in lanes."""
-    return lanes.AVAILABLE and type(problem.solver.model) is AcModel
+    plain = problem.options.model == "ac" and type(problem.solver.model) is AcModel
+    return lanes.AVAILABLE and plain and not problem.meters.is_forecast.any()
 
 
 class BatchFitter:
@@ -48,15 +49,16 @@ class BatchFitter:
             jacobian = problem.solver.model.evaluate(origin)[1]
             typical = constraint_weights(layout.sites, jacobian, by_slot, exact)
             penalty = typical[:, None] * coverage.binding
-        phasors = problem.solver.currents.phasor_rows(weight * coverage.rows)
-        self.coverage, self.weight = coverage, weight
+        phasors = problem.solver.currents.phasor_rows(weight * layout.meters.live)
+        self.coverage, self.weight, held = coverage, weight, coverage.held.copy()
+        held[np.flatnonzero(coverage.unseen)] = True
         self._setting = Setting(
             layout.sites,
             layout.rows,
             layout.offsets,
             system.pattern,
             system.structure,
-            np.ascontiguousarray(coverage.held),
+            held,
             np.ascontiguousarray(coverage.binding),
             penalty,
             np.array(layout.meters.scale),

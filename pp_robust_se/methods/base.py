@@ -2,15 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pp_robust_se.faults.allocation import Allocation
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.numerics.kernel import Floats, Mask
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 from pp_robust_se.options import Options
+from pp_robust_se.results.result import Result
+
+
+class Estimates(NamedTuple):
+    """Many frames, of which some are `solved`. Each array has a row per frame, as in a series."""
+
+    solved: Mask
+    state: Floats
+    objective: Floats
+    iterations: Integers
+    poor_fit: Mask
+    bad: NDArray[Any]
+    suspect: NDArray[Any]
+    fault: NDArray[Any]
+
+    @classmethod
+    def blank(cls, state: Floats, objective: Floats, iterations: Integers) -> Estimates:
+        """Wrap some fits, with none solved and nothing found yet."""
+        solved, poor_fit = np.zeros((2, len(state)), dtype=bool)
+        bad, suspect, fault = np.full((3, len(state)), None, dtype=object)
+        return cls(solved, state, objective, iterations, poor_fit, bad, suspect, fault)
 
 
 class Method:
@@ -31,13 +53,15 @@ class Method:
         """Estimate one frame, given in the table's order and units; NaN is "not received"."""
         raise NotImplementedError
 
-    def estimate_many(self, values: Floats) -> tuple[Floats, Floats, Floats] | None:
+    def estimate_many(self, values: Floats) -> Estimates | None:
         """Solve some of many frames, (frames, rows), at once, if the method can.
 
-        Returns the magnitudes and angles, (frames, nodes), and the objectives. All are NaN for
-        the frames that are left to `estimate`.
+        Those that are not solved go to `estimate`.
         """
         return None
+
+    def learn(self, result: Result) -> None:
+        """Take note of what a series found in a frame that `estimate_many` did not solve."""
 
     def restarts(self, values: Floats) -> Mask:
         """Mark the frames of a series whose estimates do not depend on earlier ones."""

@@ -48,6 +48,15 @@ class Coverage:
         """Label the nodes, (nodes, 2), equally where some rows determine their difference."""
         return plan.levels(rows, self.binding, self.references, lone_currents)
 
+    def serves(self, plan: Plan, rows: Mask) -> bool:
+        """Tell whether some of the rows determine as much as all, with the same references."""
+        layout = plan.layout
+        parts = layout.injections
+        if len(parts.free) and (parts.unread(rows) > self.held[layout.parts]).any():
+            return False
+        levels = self.levels(plan, rows, lone_currents=bool(self.doubts))
+        return not (levels.any() and levels[self.seen].any())
+
     def critical(self, plan: Plan, rows: Mask) -> Mask:
         """Mark those of `rows` whose loss alone would leave a seen node undetermined.
 

@@ -23,6 +23,7 @@ class SeriesArrays:
     va_degree: Floats
     state: Floats  # (instants, variables, 2), as in a fit; NaN where an instant failed
     converged: Mask
+    poor_fit: Mask
     iterations: Integers
     objective: Floats
     cause: NDArray[Any]
@@ -39,6 +40,7 @@ class SeriesArrays:
             np.full((n_instants, n_buses), np.nan),
             np.full((n_instants, n_buses), np.nan),
             np.full((n_instants, n_variables, 2), np.nan),
+            np.zeros(n_instants, dtype=bool),
             np.zeros(n_instants, dtype=bool),
             np.zeros(n_instants, dtype=np.int64),
             np.full(n_instants, np.nan),

@@ -25,7 +25,7 @@ class SeriesResult:
         One column per bus; NaN where an instant failed.
     converged : pandas.Series
     instants : pandas.DataFrame
-        ``converged``, ``iterations``, ``objective``, and the ``cause`` of each failure.
+        ``converged``, ``iterations``, ``objective``, a failure's ``cause``, and ``poor_fit``.
     tables : dict of pandas.DataFrame
         For each name in ``keep``, one column per element; NaN where an instant failed.
     interrupted : bool
@@ -48,7 +48,7 @@ class SeriesResult:
         buses = problem.network.bus_labels
         self.vm_pu = pd.DataFrame(outcomes.vm_pu, index=index, columns=buses, copy=False)
         self.va_degree = pd.DataFrame(outcomes.va_degree, index=index, columns=buses, copy=False)
-        names = ("converged", "iterations", "objective", "cause")
+        names = ("converged", "iterations", "objective", "cause", "poor_fit")
         self.instants = pd.DataFrame({name: getattr(outcomes, name) for name in names}, index=index)
         self.converged = self.instants["converged"]
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from pp_robust_se.errors import EstimationError, collected_warnings
 from pp_robust_se.methods.pipeline import Pipeline
-from pp_robust_se.numerics.kernel import Floats, Integers
+from pp_robust_se.numerics.kernel import Floats, Integers, wrap
 from pp_robust_se.results.result import Result
 from pp_robust_se.results.series_arrays import SeriesArrays
 
-_BATCH_VALUES = 2_000_000  # readings that a method gets at once
+_BATCH_VALUES, _LEAST_BATCH = 500_000, 32  # readings and frames that a method gets at once
+TROUBLE = "Some instants have a poor fit or no estimate: see series.instants. The first: "
 
 
 def blank(pipeline: Pipeline, n_instants: int) -> SeriesArrays:
@@ -29,47 +30,61 @@ def run_span(
     advance: Callable[[int], object],
 ) -> None:
     """Estimate some frames in order, storing each at once. A failure stops none of the rest."""
-    batch = max(1, _BATCH_VALUES // values.shape[1])
+    batch = max(_LEAST_BATCH, _BATCH_VALUES // values.shape[1])
     with collected_warnings(outcomes.doubts):
         for first in range(span.start, span.stop, batch):
-            instants = np.arange(first, min(first + batch, span.stop))
+            left = np.arange(first, min(first + batch, span.stop))
             # pandas stores by column. Turning that here leaves the copying to the workers.
-            frames = np.ascontiguousarray(values[first : instants[-1] + 1])
-            left = _run_together(pipeline, frames, instants, outcomes)
-            advance(len(instants) - len(left))
-            for instant in left.tolist():
-                _run_one(pipeline, frames[instant - first], instant, outcomes)
-                advance(1)
+            frames = np.ascontiguousarray(values[first : left[-1] + 1])
+            # A frame on its own teaches the method, so the others get another try after it.
+            n_alone = int(pipeline.problem.state is None)
+            while len(left):
+                for instant in left[:n_alone].tolist():
+                    _run_one(pipeline, frames[instant - first], instant, outcomes)
+                    advance(1)
+                tried = left[n_alone:]
+                left = _run_together(pipeline, frames, first, tried, outcomes)
+                advance(len(tried) - len(left))
+                n_alone = 1 if 2 * len(left) < len(tried) else 3 * n_alone + 1
 
 
 def _run_together(
-    pipeline: Pipeline, frames: Floats, instants: Integers, outcomes: SeriesArrays
+    pipeline: Pipeline, frames: Floats, first: int, instants: Integers, outcomes: SeriesArrays
 ) -> Integers:
     """Let the method solve what it can at once, and return the other instants."""
-    fit_to_use = np.isnan(frames[:, pipeline.problem.meters.blank]).all()
-    found = pipeline.method.estimate_many(frames) if fit_to_use and not pipeline.keep else None
-    if found is None:
+    if len(instants) < 4 or pipeline.keep or frames.shape[1] != len(pipeline.problem.meters):
         return instants
-    vm, va, objective = found
-    solved = np.isfinite(objective)
-    pipeline.mistakes.screen(frames[0])
-    node, done = pipeline.problem.network.bus_node, instants[solved]
-    span = slice(instants[0], instants[-1] + 1)
-    np.take(vm, node, axis=1, out=outcomes.vm_pu[span], mode="wrap")
-    np.degrees(va.take(node, axis=1), out=outcomes.va_degree[span])
-    outcomes.vm_pu[span, node < 0] = outcomes.va_degree[span, node < 0] = np.nan
-    outcomes.state[span, : vm.shape[1]] = np.stack([va, np.log(vm)], axis=2)
-    outcomes.objective[span] = objective
-    outcomes.converged[done], outcomes.iterations[done], outcomes.cause[done] = True, 1, ""
-    return instants[~solved]
+    in_a_row = instants[-1] - instants[0] < len(instants)
+    chosen = slice(instants[0] - first, instants[-1] - first + 1) if in_a_row else instants - first
+    found = pipeline.method.estimate_many(frames[chosen])
+    if found is None or not found.solved.any():
+        return instants
+    done = instants[found.solved]
+    state = found.state if found.solved.all() else found.state[found.solved]
+    node = pipeline.problem.network.bus_node
+    at_buses = state.take(node, axis=1, mode="wrap")
+    at_buses[:, node < 0] = np.nan
+    outcomes.state[done] = state
+    outcomes.vm_pu[done] = np.exp(at_buses[:, :, 1])
+    outcomes.va_degree[done] = np.degrees(wrap(at_buses[:, :, 0]))
+    for name in ("objective", "iterations", "poor_fit", "bad", "suspect", "fault"):
+        getattr(outcomes, name)[done] = getattr(found, name)[found.solved]
+    outcomes.converged[done], outcomes.cause[done] = True, ""
+    return instants[~found.solved]
 
 
 def _run_one(pipeline: Pipeline, values: Floats, instant: int, outcomes: SeriesArrays) -> None:
+    said: list[str] = []
     try:
-        result = pipeline.run(values)
+        with collected_warnings(said):
+            result = pipeline.run(values)
     except EstimationError as error:
         outcomes.cause[instant] = f"{type(error).__name__}: {error}"
+        outcomes.doubts += said
         return
+    trouble = result.poor_fit or result.failure
+    outcomes.doubts += [TROUBLE * bool(trouble and trouble in one) + one for one in said]
+    pipeline.method.learn(result)
     store(result, instant, outcomes)
     if pipeline.keep and result.converged:
         outcomes.kept[instant] = pipeline.keep.of(result)
@@ -90,5 +105,4 @@ def store(result: Result, instant: int, outcomes: SeriesArrays) -> None:
     if (bad := outcomes.bad[instant]) is not None:
         outcomes.fault[instant] = result.fault[bad]
     outcomes.converged[instant] = result.converged
-    failure = f"no convergence in {result.iterations} iterations"
-    outcomes.cause[instant] = "" if result.converged else failure
+    outcomes.poor_fit[instant], outcomes.cause[instant] = bool(result.poor_fit), result.failure

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 
@@ -17,7 +17,25 @@ from pp_robust_se.results.kept import Keep
 from pp_robust_se.results.series_result import SeriesResult
 from pp_robust_se.series.chunk import concluded
 from pp_robust_se.series.parallel import run_in_parallel
-from pp_robust_se.series.span import blank, run_span
+from pp_robust_se.series.span import TROUBLE, blank, run_span
+from pp_robust_se.series.workers import Workers, job_count
+
+_MOST_WARNINGS = 100
+
+
+class Teller:
+    """Gives each warning of a series once, though its figures differ from instant to instant."""
+
+    def __init__(self) -> None:
+        self._told: set[str] = set()
+
+    def tell(self, doubts: list[str]) -> None:
+        """Warn of those that are new."""
+        for doubt in dict.fromkeys(doubts):
+            gist = TROUBLE if doubt.startswith(TROUBLE) else re.sub(r"\d+\.\d+", "", doubt)
+            if gist not in self._told and len(self._told) < _MOST_WARNINGS:
+                self._told.add(gist)
+                warn(doubt)
 
 
 def stream(
@@ -29,20 +47,22 @@ def stream(
     keep: Keep,
 ) -> Iterator[SeriesResult]:
     """Yield each chunk's result. After Ctrl-C, the last one holds what was done of its chunk."""
-    if not isinstance(n_jobs, int | np.integer) or (n_jobs < 1 and n_jobs != -1):
-        raise EstimationError(f"n_jobs must be a count, or -1 for all cores, but is {n_jobs!r}.")
-    n_jobs = (os.cpu_count() or 1) if n_jobs == -1 else int(n_jobs)
+    n_jobs, teller = job_count(n_jobs), Teller()
     rows = pipeline.problem.meters.table_labels
     total = sum(map(len, chunks)) if isinstance(chunks, list) else None
-    told: set[str] = set()
-    with tqdm(total=total, unit="frame", disable=not progress) as bar:
+    if isinstance(index := getattr(chunks, "index", None), pd.Index):
+        total = len(index)
+    with (
+        tqdm(total=total, unit="frame", disable=not progress) as bar,
+        Workers(n_jobs, executor) as workers,
+    ):
         for frames in chunks:
             values, interrupted = _values(frames, rows), False
             outcomes = blank(pipeline, len(values))
             pipeline.keep = keep if keep.needs_results else None
             try:
                 if executor is not None or n_jobs > 1:
-                    run_in_parallel(pipeline, values, outcomes, bar.update, n_jobs, executor)
+                    run_in_parallel(pipeline, values, outcomes, bar.update, workers)
                 else:
                     run_span(pipeline, values, slice(0, len(values)), outcomes, bar.update)
             except KeyboardInterrupt:
@@ -50,10 +70,7 @@ def stream(
                 pipeline.reset()
             finally:
                 pipeline.keep = None
-            for doubt in dict.fromkeys(outcomes.doubts):
-                if doubt not in told and len(told) < 100:
-                    told.add(doubt)
-                    warn(doubt)
+            teller.tell(outcomes.doubts)
             yield concluded(pipeline, frames, values, outcomes, interrupted, keep)
             if interrupted:
                 return

@@ -361,13 +361,12 @@ def test_many_frames_at_once_equal_one_at_a_time(name, options):
     frames[:, phasor(net, "line", 0, "to")] = np.nan
     frames[2, 0], frames[4, 1], frames[6, 1] = np.nan, np.inf, 0.5
     estimator = rse.Estimator(net, "direct_phasor", **options)
-    vm, va, objective = estimator._method.estimate_many(frames)
-    done = np.isfinite(objective)
-    assert list(np.flatnonzero(~done)) == [2, 4, 6]
-    for frame in np.flatnonzero(done):
-        state = estimator.run(frames[frame])._solution.fit.state[: vm.shape[1]]
-        np.testing.assert_allclose([va[frame], np.log(vm[frame])], state.T, atol=1e-13)
-    assert np.isnan(estimator._method.estimate_many(frames * np.nan)[2]).all()
+    found = estimator._method.estimate_many(frames)
+    assert list(np.flatnonzero(~found.solved)) == [2, 4, 6]
+    for frame in np.flatnonzero(found.solved):
+        state = estimator.run(frames[frame])._solution.fit.state
+        np.testing.assert_allclose(found.state[frame], state, atol=1e-13)
+    assert estimator._method.estimate_many(frames * np.nan) is None
 
 
 def test_a_series_keeps_dropouts_rejections_and_failures_apart():

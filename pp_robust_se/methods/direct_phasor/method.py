@@ -13,11 +13,13 @@ from pp_robust_se.errors import (
     listing,
     warn,
 )
+from pp_robust_se.faults.review import largest_objective
+from pp_robust_se.faults.screen import limits
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.metering.phasors import pair_phasors
-from pp_robust_se.methods.base import Method
+from pp_robust_se.methods.base import Estimates, Method
 from pp_robust_se.methods.direct_phasor.gain import ApproximateGain, Factor, Gain
 from pp_robust_se.methods.direct_phasor.kernels import solve_frames
 from pp_robust_se.methods.direct_phasor.model import PhasorModel
@@ -30,7 +32,6 @@ from pp_robust_se.options import Options
 
 _LARGEST_ROUNDING = 1e-6  # pu
 _LARGEST_BIAS = 0.01  # pu
-_POOR = 10.0  # objective per degree of freedom
 _NO_RESIDUALS = np.zeros(0)
 
 
@@ -120,13 +121,11 @@ class DirectPhasor(Method):
             solution.node_std = node_std(factor, values)
         return solution
 
-    def estimate_many(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+    def estimate_many(self, values: Floats) -> Estimates | None:
         """Estimate frames, (frames, rows), all at once.
 
-        Returns vm and va in radians, both (frames, nodes), and the objectives. Frames left to
-        `estimate` hold NaN: they have a dropout, bad data or an infinite reading, or raise an
-        error, or fit worst of several poor ones. Rows that are missing from most frames count as
-        no dropout.
+        Frames with a dropout, bad data or an infinite reading are left to `estimate`, and so is
+        the worst of several poor ones. Rows that are missing from most frames count as no dropout.
         """
         values = np.ascontiguousarray(values, dtype=float)
         model = self.model
@@ -139,26 +138,32 @@ class DirectPhasor(Method):
             solved = ~((missing != absent) & in_phasor).any(axis=1) & ~np.isinf(values).any(axis=1)
             halves = model.phasors.magnitude[absent[model.phasors.angle]]
             solved &= values[:, halves].all(axis=1)  # a zero current needs no angle
-        voltage = np.full((len(values), model.n_nodes), np.nan, dtype=complex)
+        solved &= np.isnan(values[:, self.problem.meters.blank]).all(axis=1)
+        low, high = limits(self.problem.layout)
+        solved &= ~((values < low) | (values > high)).any(axis=1)
+        if not solved.any():
+            return None
         try:
             reach = self._reaches.of(np.ones(len(absent)), ~absent)
             factors = [self._factor(gain, reach.used, reach) for gain in self._gains]
         except UnobservableError:
-            return voltage.real, voltage.imag * np.nan, np.full(len(values), np.nan)
+            return None
 
+        voltage = np.ones((len(values), model.n_nodes), dtype=complex)
         frames, figures = as_indices(np.flatnonzero(solved)), np.zeros((len(values), 2))
         for factor in factors:
             arrays = model.channels, factor.operator, factor.gain.work, model.noise, factor.variance
             solve_frames(*arrays, self._limit, values, frames, voltage, figures)
         objective, alarms = figures.T
         solved &= (alarms == 0) & np.isfinite(objective)
-        if objective.max(initial=0.0) > _POOR * (factors[-1].freedom + 1):
+        if objective.max(initial=0.0) > largest_objective(factors[-1].freedom):
             solved[np.argmax(objective)] = False  # so that its cause is looked for
-        vm, va = self._polar(voltage)
-        vm[~solved] = va[~solved] = np.nan
-        unseen = reach.coverage.unseen
-        vm[:, unseen] = va[:, unseen] = np.nan
-        return vm, va, np.where(solved, objective, np.nan)
+        state = self._state(voltage, reach)
+        state[:, np.flatnonzero(reach.coverage.unseen)] = np.nan
+        found = Estimates.blank(state, objective, np.ones(len(values), dtype=np.int64))
+        found.solved[:] = solved
+        found.poor_fit[:] = objective > largest_objective(factors[-1].freedom)
+        return found
 
     def _factor(self, gain: Gain, used: Mask, reach: Reach) -> Factor:
         factor = gain.factor(used, reach.held)
@@ -186,9 +191,10 @@ class DirectPhasor(Method):
         return vm, va
 
     def _state(self, voltage: Complexes, reach: Reach) -> Floats:
-        state, n_nodes = reach.idle.copy(), len(voltage)
         vm, va = self._polar(voltage)
-        state[:n_nodes, 0], state[:n_nodes, 1] = va, np.log(vm)
+        state, n_nodes = np.empty((*voltage.shape[:-1], *reach.idle.shape)), voltage.shape[-1]
+        state[..., :n_nodes, 0], state[..., :n_nodes, 1] = va, np.log(vm)
+        state[..., n_nodes:, :] = reach.idle[n_nodes:]
         return state
 
     def _report(self, solution: Solution, verdict: Verdict, reach: Reach) -> None:
