@@ -17,6 +17,7 @@ from pp_robust_se_cli.outputs import Outputs
 
 _ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
 _TABLES = {name: f"res_{name}_est" for name in (*_ELEMENTS, "measurement", "instrument")}
+_TABLES |= {f"{name}_3ph": f"res_{name}_3ph_est" for name in ("bus", "line", "trafo")}
 _POOR = 0.001  # the chance of so large an objective with sound readings
 
 
@@ -48,7 +49,11 @@ def _named(net: Any, element: str) -> pd.DataFrame:
     results = net[_TABLES[element]]
     if element == "instrument":
         return results
-    own = net[element] if element == "measurement" else net[element].filter(["name", "branch_row"])
+    own = (
+        net[element]
+        if element == "measurement"
+        else net[element.removesuffix("_3ph")].filter(["name", "branch_row"])
+    )
     return own.drop(columns=results.columns, errors="ignore").join(results)
 
 
@@ -64,8 +69,18 @@ def _draw(net: Any, figure: Any, quantity: str) -> None:
     rse.plot.voltage_profile(net, axes["profile"], quantity=quantity)
 
 
+def _state(net: Any, args: Namespace) -> pd.Series:
+    """Return the quantity at each bus, or at each of its phases."""
+    if not len(table := net.get("res_bus_3ph_est", ())):
+        return net.res_bus_est[_quantity(args)]
+    places = [f"{bus}, phase {phase}" for bus in table.index for phase in "abc"]
+    magnitudes = table[[f"vm_{phase}_pu" for phase in "abc"]].to_numpy()
+    return pd.Series(magnitudes.ravel(), places, name="vm_pu")
+
+
 def _overview(net: Any, result: rse.Result, args: Namespace) -> str:
-    counts, state = result.measurements["status"].value_counts(), net.res_bus_est[_quantity(args)]
+    counts, state = result.measurements["status"].value_counts(), _state(net, args)
+    known = state.notna().to_numpy().reshape(len(net.bus), -1).all(axis=1)
     unit = "pu" if state.name == "vm_pu" else "degrees"
     lines = [
         f"{result.algorithm} on {args.case}: converged in "
@@ -77,9 +92,9 @@ def _overview(net: Any, result: rse.Result, args: Namespace) -> str:
         lines.append(
             f"Voltages: from {state.min():.4f} {unit} (bus {state.idxmin()}) "
             f"to {state.max():.4f} {unit} (bus {state.idxmax()}) "
-            f"at {text.counted(state.count(), 'bus')}"
+            f"at {text.counted(known.sum(), 'bus')}"
         )
-    if len(blank := state.index[state.isna() & net.bus["in_service"]]):
+    if len(blank := net.bus.index[~known & net.bus["in_service"]]):
         buses = f"{text.counted(len(blank), 'bus')}: {text.some(blank, args.top)}"
         lines.append(f"No estimate, as unobservable or dead, at {buses}")
     return "\n".join(lines)

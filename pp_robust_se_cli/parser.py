@@ -150,7 +150,15 @@ def _simulate(parser: ArgumentParser) -> None:
         ("--currents", 0.0, "branches with an ammeter"),
     ):
         words = f"share of the {what} (default: {default:g})"
-        add(flag, type=float, default=default, metavar="SHARE", help=words)
+        add(flag, type=float, metavar="SHARE", help=words)
+    add("--model", choices=("ac", "3ph"), default="ac", help="3ph reads each phase")
+    add(
+        "--smart-meters",
+        type=float,
+        metavar="SHARE",
+        help="of the customers with a meter on their own phases; implies 3ph, and no other meters "
+        "unless their shares are given",
+    )
     add("--ends", choices=("both", "one"), default="both", help="where a branch is metered")
     add("--pmus", type=values.word_or_buses, default=[], metavar="BUSES", help="2,6,9 or auto")
     add = parser.add_argument_group("errors").add_argument
@@ -244,6 +252,14 @@ def _method(parser: ArgumentParser, default: str) -> Any:
         default=[],
         metavar="NAME=VALUE",
         help="any option of the method, as in -o threshold=4 -o model=dc",
+    )
+    group.add_argument(
+        "--model",
+        dest="option",
+        type=lambda word: ("model", word),
+        action="append",
+        metavar="NAME",
+        help="ac (default), dc, or 3ph to estimate each phase",
     )
     _zero_injection(group)
     group.add_argument(

@@ -13,7 +13,7 @@ import pandas as pd
 
 import pp_robust_se as rse
 from pp_robust_se_cli import text
-from pp_robust_se_cli.inputs import meter_model, read_case
+from pp_robust_se_cli.inputs import given, meter_model, read_case
 from pp_robust_se_cli.outputs import check_targets, csv_writer, write_together
 
 _FRAME_RATE_HZ = 30.0
@@ -41,7 +41,9 @@ def run(args: Namespace) -> int:
     if len(spoiled):
         names = text.some(text.meter_names(rows.loc[spoiled]), 20)
         lines.append(f"Spoiled {text.counted(len(spoiled), 'reading')}: {names}")
-    if not rse.observability(net):
+    if "phase" in rows:
+        lines.append("They read single phases: estimate with --model 3ph.")
+    elif not rse.observability(net):
         lines.append("These meters leave the net unobservable: see 'pp-robust-se analyze'.")
     writers = {} if target is None else {target: csv_writer(rows, index=False)}
     if args.series is not None:
@@ -81,12 +83,13 @@ def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
     if isinstance(args.pmus, str) and args.pmus != "auto":
         raise rse.EstimationError(f"--pmus takes buses such as 2,6,9, or auto, not {args.pmus!r}.")
     i_std = fitting_i_std(net, power_std) if args.i_std is None else args.i_std
+    shares: dict[str, Any] = dict.fromkeys(
+        ("voltages", "injections", "flows"), 0 if args.smart_meters else 1
+    )
     spoiled = rse.simulate_measurements(
         net,
-        voltages=args.voltages,
-        injections=args.injections,
-        flows=args.flows,
-        currents=args.currents,
+        **(shares | given(args, *shares, "currents", "smart_meters")),
+        model="3ph" if args.smart_meters else args.model,
         ends=args.ends,
         v_std_pu=args.v_std,
         power_std_mw=power_std,

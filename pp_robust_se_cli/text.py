@@ -57,6 +57,8 @@ def element(net: Any, kind: str, label: Any, side: Any = None) -> str:
 def meter_place(net: Any, meter: Any) -> str:
     """Say what a row of ``net.measurement`` reads, and where."""
     where = element(net, meter.element_type, meter.element, meter.side)
+    phase = getattr(meter, "phase", None)
+    where += f", phase {phase}" if isinstance(phase, str) and phase else ""
     return f"{meter.measurement_type} at {where}"
 
 

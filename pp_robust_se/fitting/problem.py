@@ -12,6 +12,7 @@ from pp_robust_se.errors import UnobservableError, listing, warn
 from pp_robust_se.fitting.balance import Balance
 from pp_robust_se.fitting.gauss_newton import Fit, GaussNewton
 from pp_robust_se.fitting.pace import Stopping
+from pp_robust_se.fitting.phase_uncertainty import phase_std
 from pp_robust_se.fitting.start import Start
 from pp_robust_se.fitting.uncertainty import FlowStd, flow_std
 from pp_robust_se.grid.branches import Net, unfollowed_options
@@ -275,9 +276,11 @@ class Problem:
 
     def add_uncertainty(self, solution: Solution, system: GainSystem) -> None:
         """Read a solution's standard deviations off a system that was factorized at its state."""
-        solution.node_std = node_std(self.layout, system)
-        if self.options.model in ("ac", "dc"):
-            state, dc = solution.fit.state, self.options.model == "dc"
+        state, dc = solution.fit.state, self.options.model == "dc"
+        if isinstance(self.layout, PhaseLayout):
+            solution.node_std, solution.flow_std = phase_std(self.layout, system, state)
+        else:
+            solution.node_std = node_std(self.layout, system)
             solution.flow_std = flow_std(self.layout, system, state, dc)
 
     def assess(self, readings: Readings, state: Floats) -> Fit:

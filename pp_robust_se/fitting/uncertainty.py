@@ -29,7 +29,12 @@ class FlowStd(NamedTuple):
 
 def flow_std(layout: Layout, system: GainSystem, state: Floats, dc: bool) -> FlowStd:
     """Read the standard deviations off a system that was factorized at `state`."""
-    gradients = flow_gradients(layout, state, dc)
+    gradients = by_offsets(layout, flow_gradients(layout, state, dc))
+    return FlowStd.of(layout, variances(system, gradients))
+
+
+def by_offsets(layout: Layout, gradients: sparse.csr_array) -> sparse.csr_array:
+    """Turn derivatives by the flattened state into those by the system's variables."""
     child, above = np.arange(layout.n_variables), np.arange(layout.n_variables)
     chains = []
     while len(child):  # a node's variable is only the offset from its parent
@@ -38,7 +43,7 @@ def flow_std(layout: Layout, system: GainSystem, state: Floats, dc: bool) -> Flo
         above = above[above >= 0]
     if len(chains) > 1:
         gradients = gradients @ sparse.kron(sum(chains), sparse.eye_array(2), format="csr")
-    return FlowStd.of(layout, variances(system, gradients))
+    return gradients
 
 
 def flow_gradients(layout: Layout, state: Floats, dc: bool = False) -> sparse.csr_array:

@@ -46,6 +46,8 @@ class Meters:
         On a closed switch between buses, without impedance.
     bus, node
         Where the meter is: position in ``net.bus``, and node of the network.
+    net_bus
+        The same as `bus`, except that it stays so when three phases number their buses anew.
     station
         Equal for the rows of one value in the column ``station``, or else of one bus.
     live
@@ -96,7 +98,7 @@ class Meters:
             self._place(net, network, TABLES[code], here, element)
         self.live &= self.node >= 0
 
-        self.station = self.bus.copy()
+        self.net_bus, self.station = self.bus, self.bus.copy()
         if "station" in rows:
             named = pd.factorize(rows["station"].where(rows["station"] != ""))[0]
             self.station = np.where(named >= 0, len(network.bus_node) + named, self.bus)

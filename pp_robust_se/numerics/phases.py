@@ -128,13 +128,15 @@ class PhaseModel(Summed):
     ) -> None:
         super().__init__(AcModel(sites, offsets, n_nodes), sums)
         self._sites, self._offsets, self._n_nodes, self._places = sites, offsets, n_nodes, places
-        self._wired = b""
+        self._recorded, self._rewired, self._wirings = self._model, self._model, b""
 
     def evaluate(self, state: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the values and the Jacobian, which the next call overwrites. Change neither."""
         places = self._places
         codes = state[places.first_variable :, 0]
-        if (wired := codes.tobytes() if codes.any() else b"") != self._wired:
+        if (is_rewired := codes.any()) and codes.tobytes() != self._wirings:
             sites = places.turned(self._sites, places.turns(places.wirings(state)))
-            self._model, self._wired = AcModel(sites, self._offsets, self._n_nodes), wired
+            self._rewired = AcModel(sites, self._offsets, self._n_nodes)
+            self._wirings = codes.tobytes()
+        self._model = self._rewired if is_rewired else self._recorded
         return super().evaluate(state, anchor)

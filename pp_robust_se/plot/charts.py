@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -11,6 +12,7 @@ from pp_robust_se.grid.branches import Net
 from pp_robust_se.plot import style
 
 _SINGLE_BUSES = 150  # beyond this, the profile is a sorted curve
+_PHASE_COLORS = style.BLUE, style.ORANGE, style.GREEN
 _STD_COLUMNS = {"vm_pu": "vm_std_pu", "va_degree": "va_std_degree"}
 _STDS_FOR_95_PERCENT = 1.96
 
@@ -111,22 +113,27 @@ def voltage_profile(
     >>> ax = rse.plot.voltage_profile(net, quantity="va_degree")
     """
     check_choice("quantity", quantity, list(style.QUANTITIES))
-    table = style.results(net, "bus")
+    tables = style.bus_results(net)
+    table = pd.concat([one[quantity] for one in tables.values()], axis=1).min(axis=1)
     many = len(table) > _SINGLE_BUSES
     sort = many if sort is None else sort
     if sort:
-        table = table.dropna(subset=quantity).sort_values(quantity, kind="stable")
-    at, value = np.arange(len(table)), table[quantity].to_numpy(float)
+        table = table.dropna().sort_values(kind="stable")
+    at, value = np.arange(len(table)), table.to_numpy(float)
 
     ax = style.axis(ax)
     dots = {"linestyle": "none", "marker": "o", "markersize": 1.5 if many else 3.5}
-    ax.plot(
-        at, value, color=style.BLUE, label="estimate", zorder=3, **({} if many and sort else dots)
-    )
-    if (std := table.get(_STD_COLUMNS[quantity])) is not None:
-        reach, width = _STDS_FOR_95_PERCENT * std.to_numpy(float), np.clip(200 / len(at), 0.6, 6)
-        look = {"color": style.SKY, "linewidth": width, "label": "95 % interval"}
-        ax.vlines(at, value - reach, value + reach, **look)
+    dots = {} if many and sort and len(tables) == 1 else dots
+    for (name, one), color in zip(tables.items(), _PHASE_COLORS, strict=False):
+        own = one.loc[table.index, quantity].to_numpy(float)
+        ax.plot(at, own, color=color, label=name, zorder=3, **dots)
+        if (std := one.loc[table.index].get(_STD_COLUMNS[quantity])) is not None:
+            reach, width = (
+                _STDS_FOR_95_PERCENT * std.to_numpy(float),
+                np.clip(200 / len(at), 0.6, 6),
+            )
+            label = "95 % interval" * (color == style.BLUE)
+            ax.vlines(at, own - reach, own + reach, color=style.SKY, linewidth=width, label=label)
     if len(blank := at[np.isnan(value)]):
         _mark_blanks(ax, blank)
     ax.set_ylabel(style.QUANTITIES[quantity])

@@ -101,7 +101,7 @@ def _estimate_marks(net: Net) -> tuple[dict[str, Mask], Mask]:
     marks = {status: (rows["status"] == status).to_numpy() for status in ("bad", "suspect")}
     marks["critical"] = rows["critical"].to_numpy(bool)
     marks["in a critical set"] = rows["critical_set"].notna().to_numpy()
-    return marks, style.results(net, "bus")["va_degree"].isna().to_numpy()
+    return marks, next(iter(style.bus_results(net).values()))["va_degree"].isna().to_numpy()
 
 
 def _plan_marks(net: Net, **options: Any) -> tuple[dict[str, Mask], Mask]:

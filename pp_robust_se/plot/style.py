@@ -100,6 +100,26 @@ def meter_names(net: Net, positions: Any) -> list[str]:
     return [f"row {label}" if pd.isna(name) else str(name) for label, name in rows.items()]
 
 
+def has_phases(net: Net) -> bool:
+    """Tell whether the latest estimate is of three phases."""
+    return len(net.get("res_bus_3ph_est", ())) > 0
+
+
+def bus_results(net: Net) -> dict[str, pd.DataFrame]:
+    """Return the estimated voltages: one table, or one with the same columns for each phase."""
+    if not has_phases(net):
+        return {"estimate": results(net, "bus")}
+    table = net["res_bus_3ph_est"].reindex(net.bus.index)
+    return {
+        f"phase {phase}": table.filter(regex=f"^v[ma]_{phase}_").rename(columns=_without_phase)
+        for phase in "abc"
+    }
+
+
+def _without_phase(column: str) -> str:
+    return column[:2] + column[4:]
+
+
 def results(net: Net, element: str) -> pd.DataFrame:
     """Return a table of the latest estimate in the order of its elements, or say what to do."""
     table = net.get(f"res_{element}_est")

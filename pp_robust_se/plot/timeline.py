@@ -87,7 +87,8 @@ def draw_voltages(
     time = _time_axis(ax, values.index)
     marker = "." if len(time) <= _DOTTED_INSTANTS else ""
     for (bus, curve), color in zip(_continuous(values, quantity).items(), cycle(_COLORS)):
-        ax.plot(time, curve.to_numpy(), color=color, marker=marker, label=f"bus {bus}")
+        name = " ".join(map(str, bus)) if isinstance(bus, tuple) else bus
+        ax.plot(time, curve.to_numpy(), color=color, marker=marker, label=f"bus {name}")
     if truth is not None:
         true = _continuous(truth, quantity).to_numpy()
         ax.plot(time, true, color="black", linestyle="dashed", linewidth=0.8)[0].set_label("truth")

@@ -119,7 +119,7 @@ class Digest:
 
     def _begin(self, series: SeriesResult) -> None:
         self.problem, self.sample, net = series._problem, series._sample, self.net
-        network = self.problem.network
+        network = self.problem.network.balanced
         same = net.bus.index.equals(network.bus_labels) and all(
             len(net[table]) * (3 if table == "trafo3w" else 1) == len(network.labels.get(table, ()))
             for table in RATED

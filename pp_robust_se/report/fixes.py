@@ -43,7 +43,7 @@ def meter_fixes(
 ) -> list[Fix]:
     """List some rows of a table with ``status``, ``fault`` and ``reason``, the most harmful first.
 
-    The meters of a station that failed as a whole make one entry.
+    The meters of a station that failed as a whole make one entry, as do those on a wrong phase.
     """
     status, fault, reason = (table[name].to_numpy() for name in ("status", "fault", "reason"))
     order = np.lexsort((-np.nan_to_num(harm[rows]), status[rows] == "suspect"))
@@ -68,6 +68,12 @@ def meter_fixes(
                 stations[name].place = words.counted(len(stations[name].rows), "meter")
                 continue
             fix.subject, stations[name] = f"The station at {name}", fix
+        elif kind == "phase":
+            place = fix.place.split(" at ", 1)[1]
+            if place in stations:
+                stations[place].rows.append(row)
+                continue
+            fix.place, stations[place] = f"Recorded at {place}", fix
         fixes.append(fix)
     return fixes
 

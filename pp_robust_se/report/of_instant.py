@@ -45,7 +45,7 @@ def instant_page(result: Result, net: Net, title: str | None) -> str:
     found = fixes.ranked(
         fixes.model_fixes(net, model),
         fixes.instrument_fixes(net, instruments) if len(instruments) else [],
-        fixes.meter_fixes(net, meters, marked, sigmas, layout.meters.bus),
+        fixes.meter_fixes(net, meters, marked, sigmas, layout.meters.net_bus),
     )
     contents = Contents(net, scope, found, len(marked))
     vm = result.vm_pu.reshape(len(net.bus), -1)
@@ -85,6 +85,10 @@ def _judge(contents: Contents, result: Result, blank: int, doubtful: int) -> Non
     elif not tested and not contents.fixes:
         contents.doubt = "No meter was tested"
         remarks.append(f"{result.algorithm} made no test for bad data here; ltsr does.")
+    elif set(meters["fault"]) == {"", "phase"}:
+        remarks.append(
+            "The estimate uses each meter on the phase that it fits, and then all agree."
+        )
     elif (meters["status"] == "bad").any():
         remarks.append("The estimate leaves the faulty readings out, and the others agree.")
     elif not contents.fixes:

@@ -34,7 +34,7 @@ def series_fixes(digest: Digest) -> list[Fix]:
     rows = np.setdiff1d(np.flatnonzero(table["status"].isin(["bad", "suspect"])), rivals)
     harm = np.log1p(found.size) * (last - first + 1) / digest.length
     lasts = last >= digest.length - digest.sample.stride
-    meters = fixes.meter_fixes(net, table, rows, harm + 100 * lasts, digest.problem.meters.bus)
+    meters = fixes.meter_fixes(net, table, rows, harm + 100 * lasts, digest.problem.meters.net_bus)
     for fix in meters:
         row = fix.rows[0]
         if not lasts[row]:

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError, suggestion
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.metering.phases.layout import PhaseLayout
 from pp_robust_se.numerics.kernel import Floats
+from pp_robust_se.results.phase_tables import PhaseTables
 from pp_robust_se.results.result import Result
 from pp_robust_se.results.tables import BRANCH_TABLES, Tables
 
@@ -35,6 +37,13 @@ class Keep:
         self._net = net
         several = isinstance(names, Iterable) and not isinstance(names, str)
         self._wanted = list(dict.fromkeys(map(_parsed, names if several else [names])))
+        if model == "3ph":  # res_line stands for res_line_3ph
+            self._wanted = [
+                one._replace(table=f"{one.table}_3ph")
+                if one.table in ("bus", "line", "trafo")
+                else one
+                for one in self._wanted
+            ]
         self._of_states = [
             one
             for one in self._wanted
@@ -88,7 +97,12 @@ def branch_columns(
         step = max(1, _BLOCK // len(layout.network.ends))
         for first in range(0, len(instants), step):
             block = instants[first : first + step]
-            results = Tables(net, layout, state[block, : layout.n_variables], dc)
+            states = state[block, : layout.n_variables]
+            results: Tables | PhaseTables = (
+                PhaseTables(net, layout, states)
+                if isinstance(layout, PhaseLayout)
+                else Tables(net, layout, states, dc)
+            )
             columns = {table: results.branch_columns(table) for table in tables}
             for array, (table, column) in zip(arrays, wanted, strict=True):
                 array[block] = columns.get(table, {}).get(column, np.nan)

@@ -36,5 +36,8 @@ class PhaseResult(Result):
     def _tables(self, net: Net) -> dict[str, pd.DataFrame]:
         if not self.converged:
             return super()._tables(net)
-        tables = PhaseTables(net, self._layout, self._state).all()
+        maker, solution = PhaseTables(net, self._layout, self._state), self._solution
+        tables = maker.all()
+        if solution.node_std is not None and solution.flow_std is not None:
+            maker.add_std(tables, solution.node_std, solution.flow_std.current)
         return tables | {"res_measurement_est": self.measurements.copy()}

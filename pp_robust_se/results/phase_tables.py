@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from pp_robust_se.grid.branches import Net, model_options
 from pp_robust_se.grid.network import SIDES
-from pp_robust_se.grid.phases.network import PHASES, TO_PHASES
+from pp_robust_se.grid.phases.network import PHASES, TO_SEQUENCES
 from pp_robust_se.metering.phases.layout import PhaseLayout
 from pp_robust_se.numerics.kernel import Complexes, Floats
 
@@ -19,7 +20,7 @@ Columns = dict[str, Any]
 def by_phase(values: dict[str, Floats]) -> Columns:
     """Spread arrays of shape (rows, 3) over columns: "p_{}_mw" gives p_a_mw, p_b_mw and p_c_mw."""
     return {
-        name.format(phase): array[:, number]
+        name.format(phase): array[..., number]
         for number, phase in enumerate(PHASES)
         for name, array in values.items()
     }
@@ -31,13 +32,10 @@ class PhaseTables:
     def __init__(self, net: Net, layout: PhaseLayout, state: Floats) -> None:
         self._net, self._layout, self._state = net, layout, state
         network, balanced = layout.network, layout.network.balanced
-        self._sequences = network.sequence_voltages(state)
-        at = np.where(balanced.active[:, None], self._sequences[:, balanced.ends], 0.0)
-        own, other = np.moveaxis(network.sequences, 2, 0)
-        current = own * at.reshape(3, -1) + other * at[:, :, ::-1].reshape(3, -1)
-        current = (TO_PHASES @ current).T
-        self._power = (TO_PHASES @ at.reshape(3, -1)).T * current.conj()
-        self._current = current * np.sqrt(3) / balanced.terminal_kv[:, None]
+        voltage, current = network.terminals_at(state)
+        self._power = voltage * current.conj()
+        self._kiloamperes = np.sqrt(3) / balanced.terminal_kv[:, None]  # per MVA at 1 pu
+        self._current = current * self._kiloamperes
 
     def all(self) -> dict[str, pd.DataFrame]:
         """Return the tables by name."""
@@ -46,17 +44,36 @@ class PhaseTables:
             for name, columns in (("bus", self._bus), ("line", self._line), ("trafo", self._trafo))
         }
 
+    def add_std(self, tables: dict[str, pd.DataFrame], nodes: Floats, currents: Floats) -> None:
+        """Add the columns for the standard deviations that `phase_std` gives."""
+        network, buses = self._layout.network, tables["res_bus_3ph_est"]
+        vm = abs(network.bus_voltages(self._state))
+        angle, relative = np.moveaxis(nodes.reshape(-1, 3, 2)[network.balanced.bus_node], 2, 0)
+        std = {"vm_{}_std_pu": relative * vm, "va_{}_std_degree": np.degrees(angle) + 0 * vm}
+        tables["res_bus_3ph_est"] = buses.assign(**by_phase(std))
+        # A loading grows by its standard deviation if all the currents grow by theirs.
+        raised, spread = copy.copy(self), currents.reshape(-1, 3)
+        raised._current = abs(self._current) + spread * self._kiloamperes
+        raised._power = abs(self._power) + spread
+        for table in ("line", "trafo"):
+            rows, higher = tables[f"res_{table}_3ph_est"], raised.branch_columns(table)
+            names = [f"loading_{phase}_percent" for phase in PHASES]
+            loading = rows[names].to_numpy()
+            gain = np.column_stack([higher[name] for name in names]) - loading
+            rows["loading_std_percent"] = gain[np.arange(len(rows)), loading.argmax(axis=1)]
+
+    def branch_columns(self, table: str) -> Columns:
+        """Return the columns of the lines or the transformers. This also takes many states."""
+        return self._line() if table == "line" else self._trafo() if table == "trafo" else {}
+
     def _bus(self) -> Columns:
         network = self._layout.network
         voltage, power = network.bus_voltages(self._state), self._bus_power()
-        _, positive, negative = np.column_stack([self._sequences, np.full(3, np.nan)])
+        _, positive, negative = TO_SEQUENCES @ voltage.T
         return (
             by_phase({"vm_{}_pu": abs(voltage), "va_{}_degree": np.angle(voltage, deg=True)})
             | by_phase({"p_{}_mw": power.real, "q_{}_mvar": power.imag})
-            | {
-                "unbalance_percent": 100
-                * (abs(negative) / abs(positive))[network.balanced.bus_node]
-            }
+            | {"unbalance_percent": 100 * abs(negative) / abs(positive)}
         )
 
     def _bus_power(self) -> Complexes:
@@ -79,10 +96,11 @@ class PhaseTables:
         return power.reshape(-1, 3)
 
     def _ends(self, table: str) -> tuple[Columns, Complexes, Complexes]:
-        """Return the columns that branches share, and the MVA and kA as (2, elements, 3)."""
+        """Return the columns that branches share, and the MVA and kA as (2, ..., elements, 3)."""
         position, sides = np.arange(len(self._net[table])), SIDES[table]
         terminal = [self._layout.network.balanced.terminals(table, position, k) for k in range(2)]
-        power, current = self._power[np.array(terminal)], self._current[np.array(terminal)]
+        power, current = self._power[..., terminal, :], self._current[..., terminal, :]
+        power, current = np.moveaxis(power, -3, 0), np.moveaxis(current, -3, 0)
         columns: Columns = {}
         for side, one in zip(sides, power, strict=True):
             columns |= by_phase({f"p_{{}}_{side}_mw": one.real, f"q_{{}}_{side}_mvar": one.imag})
@@ -95,7 +113,7 @@ class PhaseTables:
 
     def _line(self) -> Columns:
         columns, _, current = self._ends("line")
-        largest, neutral = abs(current).max(axis=0), abs(current.sum(axis=2))
+        largest, neutral = abs(current).max(axis=0), abs(current.sum(axis=-1))
         columns |= by_phase({"i_{}_ka": largest})
         columns |= {"i_n_from_ka": neutral[0], "i_n_to_ka": neutral[1], "i_n_ka": neutral.max(0)}
         return columns | _loading(largest, self._ratings("line", "max_i_ka", "df", "parallel"))
@@ -104,8 +122,8 @@ class PhaseTables:
         columns, power, current = self._ends("trafo")
         carried = 3 * abs(power)
         if model_options(self._net)["trafo_loading"] == "current":
-            kv = np.array([self._ratings("trafo", f"vn_{side}_kv") for side in SIDES["trafo"]])
-            carried = np.sqrt(3) * kv * abs(current)
+            hv, lv = (self._ratings("trafo", f"vn_{side}_kv") for side in SIDES["trafo"])
+            carried = np.sqrt(3) * np.array([hv * abs(current[0]), lv * abs(current[1])])
         rating = self._ratings("trafo", "sn_mva", "df", "parallel")
         return columns | _loading(carried.max(axis=0), rating)
 
@@ -113,4 +131,4 @@ class PhaseTables:
 def _loading(carried: Floats, rating: Floats) -> Columns:
     with np.errstate(all="ignore"):
         loading = 100 * carried / rating
-    return by_phase({"loading_{}_percent": loading}) | {"loading_percent": loading.max(axis=1)}
+    return by_phase({"loading_{}_percent": loading}) | {"loading_percent": loading.max(axis=-1)}

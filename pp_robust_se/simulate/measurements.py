@@ -13,6 +13,12 @@ from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.network import SIDES, Network
 from pp_robust_se.numerics.kernel import Integers
 from pp_robust_se.simulate.exact import exact_readings, solved_voltages
+from pp_robust_se.simulate.phases import (
+    PhaseFlows,
+    customer_phases,
+    on_each_phase,
+    smart_meter_rows,
+)
 from pp_robust_se.simulate.rows import PmuStd, meter_rows, pmu_rows
 
 
@@ -24,6 +30,8 @@ def simulate_measurements(
     flows: float = 1.0,
     currents: float = 0.0,
     ends: str = "both",
+    model: str = "ac",
+    smart_meters: float = 0.0,
     v_std_pu: float = 0.004,
     power_std_mw: float = 1.0,
     i_std_ka: float = 0.002,
@@ -53,6 +61,11 @@ def simulate_measurements(
         at random, so a thin plan may be unobservable.
     ends : {"both", "one"}
         Where a branch is metered. "one" is the from or hv end (mv and lv on a trafo3w).
+    model : {"ac", "3ph"}
+        With "3ph", the power flow is ``pp.runpp_3ph``, and each meter has a row for each phase.
+    smart_meters : float
+        With "3ph", the share of the customers' buses at which a further meter reads |V|, P and Q,
+        on only those phases that the loads and generators there are on.
     v_std_pu, power_std_mw, i_std_ka : float
         Standard deviations. The second is in MW for P and in Mvar for Q.
     pmus : iterable
@@ -82,7 +95,12 @@ def simulate_measurements(
     """
     check_choice("ends", ends, ("both", "one"))
     shares = {"voltages": voltages, "injections": injections, "flows": flows, "currents": currents}
-    for name, share in shares.items():
+    check_choice("model", model, ("ac", "3ph"))
+    if model == "ac" and smart_meters:
+        raise EstimationError('Smart meters read single phases: pass model="3ph".')
+    if model == "3ph" and meters is not None:
+        raise EstimationError('A meter model is for three-phase meters, so it needs model="ac".')
+    for name, share in (shares | {"smart_meters": smart_meters}).items():
         if not 0 <= share <= 1:
             raise EstimationError(f"{name} must be a share from 0 to 1, but is {share!r}.")
     pmu_std = PmuStd(pmu_v_std_pu, pmu_i_std_ka, pmu_angle_std_degree)
@@ -91,8 +109,6 @@ def simulate_measurements(
     if faults is not None and meters is None:
         raise EstimationError("faults needs instrument transformers: pass meters=MeterModel(...).")
     random, network = np.random.default_rng(seed), Network(net)
-    voltage = solved_voltages(net, network)
-
     buses = network.bus_labels[network.bus_node >= 0].to_numpy()
     parts = [
         meter_rows(["v"], "bus", _sample(buses, voltages, random), None, v_std_pu),
@@ -108,7 +124,17 @@ def simulate_measurements(
     parts += pmu_rows(net, network, pmus, pmu_ends, pmu_std)
     table = pd.concat([parts[0], *(part for part in parts[1:] if len(part))], ignore_index=True)
 
-    table["value"] = exact_readings(net, network, voltage, table)
+    if model == "3ph":
+        places = customer_phases(net, network)
+        places = places[
+            np.isin(places[:, 0], _sample(np.unique(places[:, 0]), smart_meters, random))
+        ]
+        parts = [on_each_phase(table), smart_meter_rows(net, places, v_std_pu, power_std_mw)]
+        table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+        table["value"] = PhaseFlows(net, network, table).readings(net)[0]
+    else:
+        voltage = solved_voltages(net, network)
+        table["value"] = exact_readings(net, network, voltage, table)
     faulty = np.zeros(0, dtype=np.int64)
     if meters is not None:
         from pp_robust_se.simulate.instruments import read_through

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pp_robust_se.faults.kinds import phase
 from pp_robust_se.faults.lasting import shapes
 from pp_robust_se.faults.lasting.diagnosis import Diagnosis
+from pp_robust_se.faults.lasting.phases import LastingPhases
 from pp_robust_se.faults.lasting.sample import Sample
 from pp_robust_se.faults.lasting.shapes import Finding, Trace
 from pp_robust_se.faults.lasting.tally import STREAK, Tally
 from pp_robust_se.fitting.problem import Problem
+from pp_robust_se.grid.phases.network import PHASES
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 
 UNITS = ("degrees", "pu", "MW", "Mvar", "degrees", "kA")  # by quantity
@@ -59,7 +62,8 @@ class MeterTable:
         meters, width = problem.meters, len(sample.received)
         self._sample, self._tally, self._labels = sample, tally, meters.labels[:width]
         self._quantity, self._std_dev = meters.quantity[:width], meters.std_dev[:width]
-        found = Diagnosis(sample.frames, self._quantity, self._std_dev)
+        phases = LastingPhases(problem, sample.frames) if problem.options.model == "3ph" else None
+        found = Diagnosis(phases.frames if phases else sample.frames, self._quantity, self._std_dev)
         self.noise, self.rivals = found.noise, {}
         self.span, self.size = np.full((width, 2), -1), np.zeros(width)
         self._status = np.full(width, "ok", dtype=object)
@@ -78,6 +82,8 @@ class MeterTable:
             self._enter(row, finding, found.trace(row), found.rivals[row])
         for row in self._often_rejected(found):
             self._enter_rejected(row, found.trace(row))
+        if phases:
+            self._enter_phases(phases)
         self._enter_suspects(critical)
         self.estimates: dict[int, Floats] = {
             row: found.refits.estimate[:, row] * self._std_dev[row]
@@ -97,6 +103,8 @@ class MeterTable:
             "critical": critical,
             "reason": self._reason,
         }
+        if phases:
+            columns["phase"] = np.array([*PHASES, ""], dtype=object)[phases.phase[:width]]
         self.table = pd.DataFrame(columns, index=self._labels.copy())
 
     def _enter(self, row: int, finding: Finding, trace: Trace, rivals: Integers) -> None:
@@ -185,6 +193,19 @@ class MeterTable:
         self._status[row], self._fault[row] = "bad", kind
         words = _WORDS.get(kind, "disagrees with the other readings")
         self._reason[row] = f"{words}, at {count:,} of {self._sample.received[row]:,} instants"
+
+    def _enter_phases(self, phases: LastingPhases) -> None:
+        """Let the whole series decide on the phases, whatever its single frames said."""
+        cleared = (self._fault == phase.NAME) & ~phases.moved[: len(self._fault)]
+        self._status[cleared], self._fault[cleared], self._reason[cleared] = "ok", "", ""
+        self.span[cleared] = -1
+        for row in np.flatnonzero(phases.moved & (self._status != "unused")).tolist():
+            other = self._reason[row] if self._fault[row] not in ("", phase.NAME) else ""
+            self._status[row] = "bad" if phases.sure[row] else "suspect"
+            self._fault[row], self.span[row] = phase.NAME, (0, self._sample.length - 1)
+            self._reason[row] = f"fits on phase {PHASES[phases.phase[row]]}"
+            self._reason[row] += f"; there it {other}" if other else ""
+            self.size[row] = max(self.size[row], _CONTRADICTED)
 
     def _enter_suspects(self, critical: Mask) -> None:
         tally = self._tally

@@ -234,6 +234,16 @@ class PhaseNetwork(Network):
         voltage[..., node < 0, :] = np.nan
         return voltage
 
+    def terminals_at(self, state: Floats) -> tuple[Complexes, Complexes]:
+        """Return voltages and currents at the balanced network's terminals: (..., terminals, 3)."""
+        balanced, voltage = self.balanced, self.sequence_voltages(state)
+        node, active = balanced.ends.ravel(), np.repeat(balanced.active, 2)
+        near, far = (
+            np.where(active, voltage[..., at], 0.0) for at in (node, balanced.ends[:, ::-1].ravel())
+        )
+        current = self.sequences[..., 0] * near + self.sequences[..., 1] * far
+        return np.swapaxes(TO_PHASES @ near, -1, -2), np.swapaxes(TO_PHASES @ current, -1, -2)
+
     def node_voltages(self, net: Net, suffix: str = "") -> Complexes | None:
         """Read the voltages from ``res_bus_3ph`` or its estimate; None if a live bus has none."""
         table = net.get("res_bus_3ph" + suffix)

@@ -36,6 +36,11 @@ def row_phases(table: pd.DataFrame, meters: Meters) -> Integers:
     return phase
 
 
+def names_single_phases(table: pd.DataFrame) -> bool:
+    """Tell whether any row reads one phase."""
+    return bool((_codes(table) >= 0).any())
+
+
 def warn_of_single_phases(table: pd.DataFrame) -> None:
     """Warn if a balanced model is given readings of single phases."""
     if (single := _codes(table) >= 0).any():
