@@ -20,15 +20,17 @@ from pp_robust_se.observability.coverage import Coverage
 
 _CREDIBLE_VM = (0.3, 1.7)
 _GUESSED_FLOW = np.array([0.95, 0.3])  # P and Q per unit of an ammeter's reading
-_ROBUST_PASSES = 14
+_ROBUST_PASSES, _LOSS_PASSES = 14, 3
+_STEEP = 0.6  # radians across one branch
 _IDLE_ANGLE_STD = 0.3  # radians
 
 
 class Start:
-    """Makes first states for one layout. None of them uses the net's loads."""
+    """Makes first states for one layout. They use the net's loads only as forecasts."""
 
     def __init__(self, layout: Layout, system: GainSystem, model: Model, linear: Model) -> None:
-        self._layout, self._model = layout, model
+        self._layout, self._model, self._lossless = layout, model, linear
+        self._has_losses = model is not linear and type(layout) is Layout
         quantity = layout.meters.quantity
         self._magnitudes, self._angles, self._current_angles = (
             np.flatnonzero(quantity == code) for code in (V, VA, IA)
@@ -99,7 +101,10 @@ class Start:
         value = first.value.copy()
         value[self._angles] = network.idle_angle[self._layout.meters.node[self._angles]]
         first = first._replace(value=value, held=held)
+        self._solver.model = self._lossless
         state = self._solve(first, self.idle(coverage), robust)
+        if self._has_losses and not robust:
+            state = self._with_losses(first, self.idle(coverage), state)
         if weight[self._angles].any() or coverage.floating.any():
             state = self.aligned(state, readings, coverage)
             held = readings.held.copy()
@@ -109,6 +114,33 @@ class Start:
         magnitude = state[: network.n_nodes, 1]
         np.clip(magnitude, *np.log(_CREDIBLE_VM), out=magnitude)
         return state
+
+    def _with_losses(self, readings: Readings, idle: Floats, state: Floats) -> Floats:
+        """If a state is incredible, find the angles again at 1 pu, and with the branches' losses.
+
+        On a large grid these exceed what the slack can carry. Left to the linear model, they would
+        turn the whole grid against the slack, into another solution.
+        """
+        network, rows = self._layout.network, self._solver.rows
+        ratio = np.log(abs(network.tap)) + 1j * network.shift
+
+        def across(state: Floats) -> Complexes:
+            log_voltage = state[: network.n_nodes] @ np.array([1j, 1])
+            return (log_voltage[network.ends] @ [1, -1] - ratio) * network.active
+
+        sagging = np.median(abs(state[: network.n_nodes, 1])) > _STEEP / 3
+        if not sagging and abs(across(state).imag).max(initial=0.0) < _STEEP:
+            return state
+        weight, held = readings.weight * (rows.slot % 2 == 0), readings.held.copy()
+        held[:, 1], binding = True, readings.binding & [True, False]
+        active = Readings(readings.value, weight, weight, held, binding)
+        for _ in range(_LOSS_PASSES):
+            turn = np.minimum(abs(across(self._solver.step(active, idle)).imag), _STEEP)
+            self._solver.model = self._layout.lossy_model(network.series[:, 0].conj() * turn**2)
+        state = self._solver.step(readings, idle)
+        credible = np.median(abs(state[: network.n_nodes, 1])) < _STEEP / 3
+        credible &= abs(across(state).imag).max() < _STEEP
+        return state if credible else self._solver.step(active, idle)
 
     def _solve(self, readings: Readings, state: Floats, robust: bool) -> Floats:
         state = self._solver.step(readings, state)

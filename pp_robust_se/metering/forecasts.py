@@ -26,7 +26,7 @@ from pp_robust_se.grid.branches import Net, bus_positions
 from pp_robust_se.grid.network import Network
 from pp_robust_se.metering.groups import KIND, group, kinds
 from pp_robust_se.metering.meters import Meters
-from pp_robust_se.numerics.kernel import Complexes, Floats, Integers
+from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask
 
 USUAL_SCATTER = 0.2
 VERDICTS = ("unused", "ok", "metered", "suspect", "contradicted")  # of a forecast; the last wins
@@ -35,7 +35,7 @@ UNUSED, OK, METERED, SUSPECT, CONTRADICTED = range(5)
 SOURCES = {("load", "bus"): 1, ("sgen", "bus"): -1, ("gen", "bus"): -1, ("storage", "bus"): 1}
 SOURCES |= {("motor", "bus"): 1, ("ward", "bus"): 1, ("xward", "bus"): 1}
 SOURCES |= {("asymmetric_load", "bus"): 1, ("asymmetric_sgen", "bus"): -1}
-SOURCES |= {("dcline", "from_bus"): 1, ("dcline", "to_bus"): -1}
+SOURCES |= {("dcline", "from_bus"): 1, ("dcline", "to_bus"): -1, ("ext_grid", "bus"): -1}
 _SET_POINTS = [
     ("ext_grid", "bus", "vm_pu", 0.02),
     ("gen", "bus", "vm_pu", 0.01),
@@ -44,9 +44,12 @@ _SET_POINTS = [
 ]
 # By rank, the standard deviations of a group's d about its parent's. Below a kind, they are in
 # units of the scatter.
-_TIES = np.array([[0.4, 0.01], [0.3, 0.01], [1.0, 0.05], [0.2, 0.02]])
+_TIES = np.array([[0.4, 0.01], [0.3, 0.01], [0.6, 0.03], [0.15, 0.01]])
+_STEADY = np.array([1.0, 0.25])  # producers keep to their power factors better
 _IDLE = 0.05  # of its rated power: the size that the scatter of an idle element refers to
-_REACTIVE = 0.05  # of P: the least size that the scatter of Q refers to
+_TINY = 0.01  # of the usual element: the least such size of any
+_CARRIED = 0.2  # radians across a slack's branches: one standard deviation of its power
+_REACTIVE = 0.02  # of P: the least size that the scatter of Q refers to
 
 
 class _Elements(NamedTuple):
@@ -58,6 +61,7 @@ class _Elements(NamedTuple):
     scaling: Floats  # with the sign of a load
     scatter: Floats
     kind: Any
+    is_slack: Mask
 
 
 class Forecasts:
@@ -78,7 +82,7 @@ class Forecasts:
         network = Network(net)
         meters = Meters(net, network, positions_only=not len(net.measurement))
         self.first, self.table_labels, self.scatter = len(meters), meters.labels, scatter
-        self.elements = elements = _elements(net, network, scatter)
+        self.elements = elements = _with_weak_slacks(_elements(net, network, scatter), network)
         metered = np.zeros(len(network.ends), dtype=bool)
         metered[meters.terminal[meters.live & (meters.terminal >= 0)] // 2] = True
         kind = pd.factorize(elements.kind)[0]
@@ -87,7 +91,10 @@ class Forecasts:
         self.groups = group(network, metered, network.bus_node[elements.bus], kind, self.signs < 0)
         rated = np.hypot(*np.nan_to_num(elements.stated).T)
         usual = np.median(rated[rated > 0]) if rated.any() else 1e-3
-        self._least_size = _IDLE * np.where(rated > 0, rated, usual)
+        self._least_size = np.maximum(
+            _IDLE * np.maximum(rated, usual * (rated == 0)), _TINY * usual
+        )
+        self._least_size[elements.is_slack] = _capacity(network, elements.bus[elements.is_slack])
 
         n_power, n_ties = elements.stated.size, 2 * len(self.groups.parent)
         self.power_rows = self.first + np.arange(n_power).reshape(-1, 2)
@@ -125,7 +132,8 @@ class Forecasts:
         scatter = self.elements.scatter * level[self.groups.of_element]
         own = scatter[:, None] * np.column_stack([size, np.hypot(q, _REACTIVE * size)])
         unit = np.where(self.groups.rank > KIND, self.scatter * level[self.groups.parent], 1.0)
-        return np.append(own, unit[:, None] * _TIES[self.groups.rank])
+        steady = np.where(self.signs[self.groups.member, None] < 0, _STEADY, 1.0)
+        return np.append(own, unit[:, None] * steady * _TIES[self.groups.rank])
 
     def rows_on(self, table: str, column: str) -> tuple[Integers, Integers]:
         """List the power rows of one table's elements, and each one's position in that table."""
@@ -163,7 +171,11 @@ def with_forecasts(net: Net, choice: bool | float) -> Net:
 
 def _elements(net: Net, network: Network, scatter: float) -> _Elements:
     none = np.zeros(0, dtype=np.int64)
-    found = [_Elements(none, none, none, none, np.zeros((0, 2)), none, none, none.astype(object))]
+    found = [
+        _Elements(
+            none, none, none, none, np.zeros((0, 2)), none, none, none.astype(object), none > 0
+        )
+    ]
     for source, ((table, column), sign) in enumerate(SOURCES.items()):
         if table not in net or not len(net[table]):
             continue
@@ -175,13 +187,29 @@ def _elements(net: Net, network: Network, scatter: float) -> _Elements:
         _refuse(table, rows, np.isinf(stated).any(axis=1) | np.isinf(scaling), "is infinite")
         _refuse(table, rows, ~(own > 0) | np.isinf(own), "needs a forecast_std above 0")
         names = np.array(kinds(table, rows), dtype=object)
-        labels = rows.index.to_numpy()
-        found.append(
-            _Elements(
-                np.full(len(on), source), on, labels, bus[on], stated, sign * scaling, own, names
-            )
-        )
+        is_slack = _numbers(rows, "slack", table == "ext_grid") > 0
+        place = np.full(len(on), source), on, rows.index.to_numpy(), bus[on]
+        found.append(_Elements(*place, stated, sign * scaling, own, names, is_slack))
     return _Elements._make(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _capacity(network: Network, bus: Integers) -> Floats:
+    """Return the MVA that the branches at some buses can plausibly carry."""
+    size = network.incidence @ abs(network.series).ravel()
+    return _CARRIED * size[network.bus_node[bus]]
+
+
+def _with_weak_slacks(elements: _Elements, network: Network) -> _Elements:
+    """Drop the slacks, except those too weak to make up for the errors of the other forecasts.
+
+    Nothing else would keep a fit from driving those errors through the slack's branches.
+    """
+    island = network.island[network.bus_node[elements.bus]]
+    error = elements.scatter * np.nan_to_num(elements.stated[:, 0] * elements.scaling)
+    weak = _capacity(network, elements.bus) ** 2 < np.bincount(island, error**2)[island]
+    scatter = np.where(elements.is_slack, 1.0, elements.scatter)
+    kept = weak | ~elements.is_slack
+    return _Elements._make(field[kept] for field in elements._replace(scatter=scatter))
 
 
 def _numbers(rows: pd.DataFrame, name: str, default: float = np.nan) -> Floats:
@@ -214,9 +242,9 @@ def _stated(table: str, column: str, rows: pd.DataFrame) -> tuple[Floats, Floats
     elif table == "dcline":
         arrived = abs(p) * (1 - _numbers(rows, "loss_percent") / 100) - _numbers(rows, "loss_mw")
         p = np.where((p >= 0) == (column == "to_bus"), np.copysign(1, p) * arrived, p)
-    elif table == "gen":
-        p = np.where(rows["slack"].to_numpy(bool), np.nan, p)
-    return p, q if table not in ("gen", "dcline") else np.full(len(rows), np.nan)
+    elif table == "ext_grid":
+        p = np.zeros(len(rows))
+    return p, q if table not in ("gen", "dcline", "ext_grid") else np.full(len(rows), np.nan)
 
 
 def _set_points(net: Net, network: Network) -> pd.DataFrame:

@@ -270,6 +270,12 @@ class Layout:
         network = self.network
         return self._linear_model(network.series / abs(network.tap)[:, None], network.shunt)
 
+    def lossy_model(self, losses: Complexes) -> LinearModel:
+        """Build the `start_model` in which each branch also draws some MVA, half at either end."""
+        network = self.network
+        shunt = network.shunt + losses.conj()[:, None] / 2
+        return self._linear_model(network.series / abs(network.tap)[:, None], shunt)
+
     def dc_model(self) -> LinearModel:
         """Build the lossless model of ``pp.rundcpp``. Only its angles and P have a meaning."""
         slope = np.repeat(-1j * dc_susceptance(self.network)[:, None], 2, axis=1)
