@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pp_robust_se.grid.branches import Net
-from pp_robust_se.numerics.kernel import Integers
+from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.report import words
 from pp_robust_se.report.fixes import LISTED, Fix
 from pp_robust_se.report.grid_figure import GridFigure
 from pp_robust_se.report.page import Figure, render
 
+_MARGIN = 0.005  # pu; a bus that is held at its limit is estimated on either side of it
 _NUMBERED = 25  # entries that are numbered in the drawing, and listed without a click
 
 
@@ -85,6 +86,16 @@ class Contents:
             charted={chart.rank for chart in charts},
             figures=[grid, *(chart.figure for chart in charts)],
         )
+
+    def note_limits(self, lowest: Floats, highest: Floats, loadings: list[Floats]) -> None:
+        """Say what goes beyond its limits, given each bus's and each branch's extremes."""
+        overloaded = sum(np.count_nonzero(np.isfinite(some) & (some > 100)) for some in loadings)
+        if overloaded:
+            verb = "is loaded beyond its" if overloaded == 1 else "are loaded beyond their"
+            self.remarks.append(f"{words.counted(overloaded, 'branch')} {verb} rating.")
+        low, high = self.net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).to_numpy(float).T
+        if beyond := np.count_nonzero((lowest < low - _MARGIN) | (highest > high + _MARGIN)):
+            self.remarks.append(f"The voltage leaves its limits at {words.counted(beyond, 'bus')}.")
 
     def _verdict(self, unlisted: int) -> tuple[str, str]:
         if self.failure:

@@ -15,6 +15,7 @@ from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.report import words
 
 LISTED = 1000  # meters
+_GROUP = "check it together with the other suspects near it; one more meter there would decide"
 _STATES = {"closed": ("open", "closed"), "in_service": ("out of service", "in service")}
 
 
@@ -51,13 +52,14 @@ def meter_fixes(
     fixes = []
     for row in rows[order][:LISTED].tolist():
         kind, finding = fault[row] or "gross", sentence(net, reason[row])
+        advice = ADVICE.get(kind, ADVICE["gross"])
         fix = Fix(
             words.meter_name(net, row),
             words.meter_place(net, row),
             status[row],
             fault[row] or "suspect",
             finding,
-            sentence(net, ADVICE.get(kind, ADVICE["gross"])),
+            sentence(net, _GROUP if "one of a group" in reason[row] else advice),
             rows=[row],
         )
         if kind == "station":

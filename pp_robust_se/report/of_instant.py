@@ -58,6 +58,11 @@ def instant_page(result: Result, net: Net, title: str | None) -> str:
         *_voltages(contents, result),
         *_loadings(contents),
     ]
+    if not result._dc:
+        extremes = np.fmin.reduce(vm, axis=1), np.fmax.reduce(vm, axis=1)
+        contents.note_limits(
+            *extremes, [some.to_numpy() for some in _loading_columns(net).values()]
+        )
     contents.sections["Model errors"] = model_section(fixes.model_rows(net, model))
     note = "Their voltage depends on which of the suspect meters is at fault."
     contents.sections["What nothing checks"] = [
@@ -97,9 +102,9 @@ def _judge(contents: Contents, result: Result, blank: int, doubtful: int) -> Non
         remarks.append(f"The voltage is in doubt at {words.counted(doubtful, 'bus')}.")
     if blank:
         remarks.append(f"There is no estimate at {words.counted(blank, 'bus')}.")
-    contents.tiles.append((f"{used:,} of {len(meters):,}", "meters used"))
+    contents.tiles.append((f"{used:,} of {len(meters):,}", "meters took part"))
     if result._solution.critical is not None:
-        contents.tiles.append((f"{meters['critical'].sum():,}", "meters that nothing checks"))
+        contents.tiles.append((f"{meters['critical'].sum():,}", "checked by no other meter"))
 
 
 def _readings(contents: Contents, result: Result, sigmas: Floats) -> Table:
@@ -153,14 +158,18 @@ def _voltages(contents: Contents, result: Result) -> list[Chart]:
     return [Chart("Voltage angles" if dc else "Voltages", {"data": data, "layout": axes})]
 
 
+def _loading_columns(net: Net) -> dict[str, pd.Series]:
+    names = [(table, f"res_{table}{model}_est") for table in RATED for model in ("", "_3ph")]
+    return {table: net[name]["loading_percent"] for table, name in names if len(net.get(name, ()))}
+
+
 def _loadings(contents: Contents) -> list[Chart]:
-    net, loaded = contents.net, []
-    for table in RATED:
-        for name in (f"res_{table}_est", f"res_{table}_3ph_est"):
-            if len(net.get(name, ())):
-                loading = net[name]["loading_percent"]
-                highest = loading[np.isfinite(loading)].nlargest(_BARS)
-                loaded += [(value, table, label) for label, value in highest.items()]
+    net = contents.net
+    loaded = [
+        (value, table, label)
+        for table, loading in _loading_columns(net).items()
+        for label, value in loading[np.isfinite(loading)].nlargest(_BARS).items()
+    ]
     loaded = sorted(loaded, key=lambda entry: -entry[0])[:_BARS][::-1]
     if not loaded:
         return []

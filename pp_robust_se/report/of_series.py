@@ -56,7 +56,7 @@ def series_fixes(digest: Digest) -> list[Fix]:
 def series_page(digest: Digest, title: str | None) -> str:
     """Return the HTML."""
     net, index, table = digest.net, digest.index, digest.meters.table
-    scope = f"{words.counted(digest.length, 'instant')}, {words.period(index[0], index[-1])}"
+    scope = f"{words.counted(digest.length, 'instant')}: {words.period(index[0], index[-1])}"
     if (zone := getattr(index, "tz", None)) is not None:
         scope += f" ({zone})"
     faulty = int((table["fault"] != "").sum())
@@ -94,9 +94,11 @@ def _judge(contents: Contents, digest: Digest) -> None:
         contents.doubt = "No meter was tested"
         remarks.append("No instant has enough readings for one meter to check another.")
     elif contents.fixes:
-        remarks.append("The other meters agree with each other and with the grid model.")
+        remarks.append("The series shows no lasting fault in the other meters.")
     else:
-        remarks.append("The meters agree with each other and with the grid model.")
+        remarks.append("The series shows no lasting fault in any meter that others check.")
+    if contents.fixes and digest.problem.options.model == "dc":
+        remarks.append("The DC model's own errors are steady too, and pass for faults of meters.")
     if digest.poor > 0.01 * digest.length:
         contents.doubt = contents.doubt or "The readings often fit the grid poorly"
         remarks.append(f"The fit is poor at {words.counted(digest.poor, 'instant')}.")
@@ -108,7 +110,7 @@ def _judge(contents: Contents, digest: Digest) -> None:
     contents.tiles += [
         (f"{digest.estimated:,} of {digest.length:,}", "instants estimated"),
         (f"{100 * table['availability'].mean():.1f} %", f"received, of {len(table):,} meters"),
-        (f"{table['critical'].sum():,}", "meters that nothing checks"),
+        (f"{table['critical'].sum():,}", "checked by no other meter"),
     ]
 
 
@@ -150,6 +152,10 @@ def _states(contents: Contents, digest: Digest, charts: TimeCharts) -> list[Char
     if lines and digest.problem.options.model != "dc":
         span = f"{-digest.low.value.max():.3f} to {digest.high.value.max():.3f}"
         contents.tiles.append((span, "voltages, pu"))
+        low, high = (
+            p.value.reshape(len(net.bus), -1).max(axis=1) for p in (digest.low, digest.high)
+        )
+        contents.note_limits(-low, high, [peaks.value for peaks in digest.loading.values()])
         parts.append(Chart("Lowest and highest voltage", charts.voltages()))
         tables.append(Table("Extreme voltages", ["", "Bus", ">pu", "Limits", "When"], lines))
     loaded = [

@@ -39,7 +39,7 @@ def element(net: Net, table: str, label: Any) -> str:
     name = given(rows.at[label, "name"]) if "name" in rows else ""
     ends = [f"{end}_bus" for end in ("from", "to", "hv", "mv", "lv") if f"{end}_bus" in rows]
     if name.isdigit() and table == "bus":
-        name = "" if name == str(label) else f"no. {name}"
+        name = "" if name == str(label) else f"named {name}"
     if not name and table != "bus" and (ends or "bus" in rows):
         name = "bus " + " to ".join(str(rows.at[label, end]) for end in ends or ["bus"])
     return f"{table} {label} ({name})" if name else f"{table} {label}"

@@ -12,7 +12,7 @@ from pp_robust_se.faults.lasting.frozen import Repeats
 from pp_robust_se.faults.lasting.refits import Likeness, Refits
 from pp_robust_se.faults.lasting.sample import Frames
 from pp_robust_se.faults.lasting.shapes import TIE, Finding, Trace
-from pp_robust_se.numerics.kernel import Floats, Integers
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 
 _ROUNDS = 8
 _STANDS_OUT = 3.5  # times the spread of all meters' steady errors
@@ -73,7 +73,7 @@ class Diagnosis:
                 return
             refits.set_aside(aside)
 
-    def _is_checked(self, row: int, finding: Finding, aside: np.ndarray) -> bool:
+    def _is_checked(self, row: int, finding: Finding, aside: Mask) -> bool:
         return bool(aside[:, row].any() or self.refits.precision[finding.frames, row].any())
 
     def _accuse(self, found: dict[int, Finding]) -> None:
@@ -86,11 +86,14 @@ class Diagnosis:
             certain = finding.gain == math.inf
             if not certain and size - echo[row] < max(size / 2, math.sqrt(shapes.PRICE) - 1e-9):
                 continue
-            alike = likeness.of(row, finding.frames)
-            echo += alike * size
-            alike[row] = 0.0
+            alike, by_forecasts = likeness.of(row, finding.frames)
             trace = self.trace(row).part(finding.frames)
             energy = (trace.precision * trace.error**2).sum()
+            allowed = shapes.PLAIN**2 * by_forecasts * np.count_nonzero(trace.precision)
+            if energy < allowed and not certain:
+                continue
+            echo += alike * size
+            alike[row] = 0.0
             close = (strength > 0) & (strength > strength[row] - TIE)
             tied = (alike**2 > 0.5) & (close | (energy * (1 - alike**2) < TIE))
             self.findings[row], self.rivals[row] = finding, np.flatnonzero(tied & (not certain))
@@ -105,7 +108,7 @@ class Diagnosis:
             return
         usual = np.median(steady[count > 0]) / 0.675
         for row, finding in list(self.findings.items()):
-            if finding.fault in ("bias", "scale"):
+            if finding.fault in ("bias", "scale", "sign"):
                 frames = finding.frames
                 squares = (refits.precision[frames, row] * refits.error[frames, row] ** 2).sum()
                 excess = squares / max(np.count_nonzero(root[frames, row]), 1) - self.noise**2

@@ -13,6 +13,7 @@ from pp_robust_se.numerics.kernel import Floats, Integers
 
 _CHANCE = 1e-6  # of so long a run in a meter that works
 _RAREST_REPEAT = 0.05
+_COARSE = 0.2  # share of repeats, from which meters have too few digits for a repeat to tell
 _MOVED = 2.0  # variance of the normalized errors
 _SURE = 30.0  # gain
 _CLEAR_READING = 6.0  # std_dev
@@ -45,7 +46,8 @@ class Repeats:
             value = values[at[first], row]
             otherwise = (repeats[row] - length + 1) / max(len(at) - length, 1)
             chance = len(at) * max(otherwise, usual[quantity[row]], _RAREST_REPEAT) ** (length - 1)
-            telling = chance < _CHANCE and not forecast[row] and not _is_round(value, std_dev[row])
+            fine = usual[quantity[row]] < _COARSE and not _is_round(value, std_dev[row])
+            telling = fine and chance < _CHANCE and not forecast[row]
             end = at[first + length - 1] + 1 if first + length < len(at) else len(values)
             self._runs[row] = slice(int(at[first]) if first else 0, int(end)), telling, value == 0
 

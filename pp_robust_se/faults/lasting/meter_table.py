@@ -89,6 +89,7 @@ class MeterTable:
             row: found.refits.estimate[:, row] * self._std_dev[row]
             for row in np.flatnonzero(self._fault != "").tolist()
         }
+        self._name_partners()
         times = pd.Series(index.to_flat_index())
         columns = {
             "availability": sample.received / max(sample.length, 1),
@@ -206,6 +207,17 @@ class MeterTable:
             self._reason[row] = f"fits on phase {PHASES[phases.phase[row]]}"
             self._reason[row] += f"; there it {other}" if other else ""
             self.size[row] = max(self.size[row], _CONTRADICTED)
+
+    def _name_partners(self) -> None:
+        """Tell each swapped row which of the others reads what it should."""
+        rows = np.flatnonzero(self._fault == "swapped")
+        readings = self._sample.frames.values[:, rows]
+        for row in rows:
+            gap = pd.DataFrame(abs(readings - self.estimates[row][:, None]), columns=rows)
+            gap = gap.drop(columns=row).quantile(0.25).dropna()
+            if len(gap):
+                partner = f"row {self._labels[gap.idxmin()]}"
+                self._reason[row] = self._reason[row].replace("another reading", partner)
 
     def _enter_suspects(self, critical: Mask) -> None:
         tally = self._tally

@@ -111,12 +111,15 @@ class Likeness:
         self._refits = refits
         self._at, self._root, self._spread = -1, np.zeros(0), np.zeros(0)
 
-    def of(self, row: int, frames: slice) -> Floats:
-        """Return the size of each row's correlation with one, in one of some frames."""
+    def of(self, row: int, frames: slice) -> tuple[Floats, float]:
+        """Return each row's correlation with one, unsigned, in one of some frames.
+
+        The second value is the share of the variance of that row's test that forecasts make up.
+        """
         refits, width = self._refits, len(self._refits._std_dev)
         usable = frames.start + np.flatnonzero(refits.precision[frames, row] > 0)
         if not len(usable):
-            return np.zeros(width)
+            return np.zeros(width), 0.0
         if self._at not in usable:
             gaps = refits._frames.gaps[usable]
             fullest = usable[gaps == gaps.min()]
@@ -124,8 +127,8 @@ class Likeness:
         problem = refits._prepared[self._at][0]
         force = np.zeros(len(self._root))
         force[row] = self._root[row]
-        shared = abs(problem.solver.response(force)) * self._root
-        return np.minimum(shared / (self._spread * self._spread[row]), 1.0)[:width]
+        shared = abs(problem.solver.response(force)) * self._root / self._spread[row]
+        return np.minimum(shared / self._spread, 1.0)[:width], float((shared[width:] ** 2).sum())
 
     def _linearize(self, at: int) -> None:
         problem, frame, state = self._refits._prepared[at]

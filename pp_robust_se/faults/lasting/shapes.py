@@ -24,6 +24,9 @@ _BLOCKS = 16
 _FAINTEST = 0.38  # mean normalized error
 _LEAST_OFFSET, _LEAST_RATIO, _LEAST_SCATTER = 1.25, 0.025, 2.0
 _CLEAR_READING = 6.0
+# The errors of loose readings, such as forecasts, do not average out. A meter that is checked by
+# little else must be off by this normalized error.
+PLAIN, _WEAK = 3.5, 0.04
 # Where a reading hardly moves, an offset and a ratio look alike, and the more usual size decides.
 _USUAL_OFFSET, _USUAL_RATIO, _USUAL_RANGE = 3.0, 0.06, 0.5
 
@@ -99,7 +102,7 @@ def explain(trace: Trace, hint: slice) -> Finding | None:
         max((_fitted(trace, kind, slice(*start)) for start in starts), key=lambda fit: fit[0])
         for kind in (_offset, _ratio, _scatter)
     ]
-    odds = [gain - _surprise(shape) for gain, shape, _ in fits]
+    odds = [gain - _surprise(shape, trace.part(span)) for gain, shape, span in fits]
     gain, shape, span = fits[int(np.argmax(odds))]
     part = trace.part(span)
     if gain < PRICE or len(part.error) < min(SHORTEST, len(at)) or not _matters(shape, part):
@@ -204,11 +207,12 @@ def _typical(values: Floats, trace: Trace) -> float:
     return math.sqrt(np.average(values**2, weights=trace.precision))
 
 
-def _surprise(shape: _Shape) -> float:
+def _surprise(shape: _Shape, trace: Trace) -> float:
     """Return -2 ln of the prior density of a shape's size: a Cauchy density of its logarithm."""
     times = shape.size / _USUAL_OFFSET
     if shape.fault == "scale":
         reversed_or_dead = min(abs(shape.size + 1), abs(shape.size)) < 0.05
+        reversed_or_dead &= _typical(trace.expected, trace) > _USUAL_OFFSET
         times = 1.0 if reversed_or_dead else (shape.size - 1) / _USUAL_RATIO
     return 2 * math.log1p((math.log(max(abs(times), 1e-9)) / _USUAL_RANGE) ** 2)
 
@@ -217,9 +221,13 @@ def _matters(shape: _Shape, trace: Trace) -> bool:
     if shape.fault == "noisy":
         return shape.size >= _LEAST_SCATTER
     level = _typical(trace.expected, trace)
+    if shape.fault == "scale" and abs(shape.size) < 0.5 and level < _LARGE:
+        # A noisy neighbour makes the others' word scatter about a reading that is rightly zero.
+        level = math.sqrt(max((trace.expected[1:] * trace.expected[:-1]).mean(), 0.0))
     size = abs(shape.size if shape.fault == "bias" else (shape.size - 1) * level)
     large = size >= _LEAST_OFFSET or (level >= _CLEAR_READING and size >= _LEAST_RATIO * level)
-    return large and size * math.sqrt(trace.precision.mean()) >= _FAINTEST
+    precision = trace.precision.mean()
+    return large and size * math.sqrt(precision) >= (PLAIN if precision < _WEAK else _FAINTEST)
 
 
 def _is_noise(trace: Trace) -> bool:
