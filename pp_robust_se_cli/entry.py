@@ -9,6 +9,7 @@ import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -21,6 +22,10 @@ _FLAGS = {
     "decimal": "--decimal",
     "encoding": "--encoding",
     "sheet": "--sheet",
+    "every": "--every",
+    "hold": "--hold",
+    "timezone": "--timezone",
+    "quality": "--quality",
     "dayfirst": "--dayfirst or --no-dayfirst",
     "time_format": "--time-format",
     "ignore_unknown": "--ignore-unknown",
@@ -53,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _plain_warnings():
+        with _plain_warnings(args):
             status = importlib.import_module(f"pp_robust_se_cli.{args.command}").run(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
@@ -65,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.traceback:
             raise
-        _say("error", _describe(error))
+        _say("error", _describe(error), args)
         return 1
     return int(status)
 
@@ -78,14 +83,16 @@ def _describe(error: Exception) -> str:
     return f"Unexpected {type(error).__name__}: {error}. Add --traceback to see where."
 
 
-def _say(kind: str, message: str) -> None:
+def _say(kind: str, message: str, args: Namespace | None = None) -> None:
+    if lines := getattr(args, "meter_lines", None):
+        message = lines.reworded(message)
     flags = [flag for name, flag in _FLAGS.items() if re.search(rf"\b{name}=", message)]
     hint = f" (On the command line: {', '.join(flags)}.)" if flags else ""
     print(f"{kind}: {printable(message)}{hint}", file=sys.stderr)
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
+def _plain_warnings(args: Namespace) -> Iterator[None]:
     """Print each `EstimationWarning` once, and keep the libraries' own chatter out."""
     from pp_se_adapters import EstimationWarning
 
@@ -94,7 +101,7 @@ def _plain_warnings() -> Iterator[None]:
     def show(message: Any, category: type[Warning], *place: Any, **stream: Any) -> None:
         if issubclass(category, EstimationWarning) and str(message) not in told:
             told.add(str(message))
-            _say("warning", str(message))
+            _say("warning", str(message), args)
 
     level = logging.root.manager.disable
     logging.disable(logging.ERROR)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import difflib
 import inspect
@@ -16,7 +17,12 @@ import pandapower as pp
 import pandapower.networks
 
 import pp_robust_se as rse
+from pp_robust_se_cli.meter_lines import MeterLines
+from pp_se_adapters.errors import NoTableError
+from pp_se_adapters.tables.measurements import read_with_lines
+from pp_se_adapters.tables.table import file_kind
 
+_CHUNK_CELLS = 2_000_000
 _KINDS = "a MATPOWER .m or .mat file, a pandapower .json file, or the name of a built-in net"
 
 
@@ -82,26 +88,52 @@ def _read_json(path: Path) -> Any:
 
 
 def read_metered_case(args: Namespace) -> Any:
-    """Return the net of CASE with the meters of MEASUREMENTS."""
-    net = read_case(args)
-    form = {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
-    rse.read_measurements(args.measurements, net, **form)
+    """Return the net of CASE with the meters of MEASUREMENTS, and note their lines in `args`."""
+    net, path, series = read_case(args), args.measurements, vars(args).get("series")
+
+    def read(sheet: str | None) -> Any:
+        return read_with_lines(path, net, args.quality, args.encoding, args.decimal, sheet)
+
+    # --sheet names the sheets of both files, so either may lack one.
+    sheets = [*args.sheet, None] if series or not args.sheet else args.sheet
+    if series and os.path.realpath(series) == os.path.realpath(path):
+        sheets = [None, *args.sheet]
+    sheet, (meters, lines) = _first_sheet(read, sheets)
+    args.meter_sheet = sheet if file_kind(path) == "xlsx" else None
+    args.meter_lines = MeterLines(path, meters, lines)
+    if args.command == "estimate" and len(meters) and meters["value"].isna().all():
+        cause = "it has no values. Add them, or pass a series to 'pp-robust-se track'."
+        raise rse.FileFormatError(cause, path)
     return net
 
 
 def read_frames(args: Namespace, net: Any) -> Any:
     """Return the chunks of SERIES, with all their instants as `index`, and their `columns`."""
-    form = given(args, "dayfirst", "time_format", "ignore_unknown", "encoding", "decimal")
-    frames = rse.read_series(args.series, net, **form)
-    if not len(frames):
+    form = given(args, "every", "hold", "timezone", "dayfirst", "time_format", "ignore_unknown")
+    form |= given(args, "quality", "encoding", "decimal")
+    size = max(_CHUNK_CELLS // max(len(net.measurement), 1), 16)
+
+    def read(sheet: str | None) -> Any:
+        return rse.read_series(args.series, net, chunksize=size, sheet=sheet, **form)
+
+    sheets = [name for name in args.sheet if name != args.meter_sheet]
+    if not sheets:
+        is_shared = os.path.realpath(args.series) == os.path.realpath(args.measurements)
+        sheets = [None] if is_shared else [*args.sheet, None]
+    elif file_kind(args.series) != "xlsx" and file_kind(args.measurements) == "xlsx":
+        raise rse.FileFormatError(f"there is no sheet {sheets[0]!r} of meters.", args.measurements)
+    chunks = _first_sheet(read, sheets)[1]
+    if not len(chunks.index):
         raise rse.FileFormatError("it has no row below the header.", args.series)
-    return _Whole(frames)
+    return chunks
 
 
-class _Whole(list[Any]):
-    def __init__(self, frames: Any) -> None:
-        super().__init__([frames])
-        self.index, self.columns = frames.index, frames.columns  # type: ignore[method-assign]
+def _first_sheet(read: Callable[[Any], Any], sheets: list[Any]) -> tuple[Any, Any]:
+    """Return the first of the sheets that holds the wanted table, and what is read from it."""
+    for sheet in sheets[:-1]:
+        with contextlib.suppress(NoTableError):
+            return sheet, read(sheet)
+    return sheets[-1], read(sheets[-1])
 
 
 def meter_model(args: Namespace) -> rse.MeterModel | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import filecmp
 import os
 import shutil
 import uuid
@@ -41,8 +42,12 @@ def csv_writer(table: Any, index: bool = True) -> Writer:
     return lambda path: write_csv(table, path, index=index)
 
 
-def write_together(writers: dict[Path, Writer]) -> None:
-    """Write every file under a temporary name, and only then give them their own."""
+def write_together(writers: dict[Path, Writer], keep: bool = False) -> list[str]:
+    """Write every file under a temporary name, and only then give them their own.
+
+    With `keep`, what a file held before is copied first. Return a sentence for each such copy.
+    """
+    copies = []
     staged = {path: path.with_name(f".{uuid.uuid4().hex}{path.suffix}") for path in writers}
     folders = {folder for path in writers for folder in path.parents if not folder.exists()}
     try:
@@ -52,6 +57,9 @@ def write_together(writers: dict[Path, Writer]) -> None:
             if target.exists():
                 shutil.copymode(target, staged[target])
             write(staged[target])
+        for target, temporary in staged.items() if keep else ():
+            if target.exists() and not filecmp.cmp(target, temporary, shallow=False):
+                copies.append(f"The earlier {target} is kept as {_copy_aside(target)}.")
         for target, temporary in staged.items():
             os.replace(temporary, target)
     except (OSError, EstimationError) as error:
@@ -64,6 +72,18 @@ def write_together(writers: dict[Path, Writer]) -> None:
         for folder in sorted(folders, reverse=True):
             with contextlib.suppress(OSError):  # it stays unless it is empty
                 folder.rmdir()
+    return copies
+
+
+def _copy_aside(path: Path) -> Path:
+    """Copy a file to NAME.bak, or NAME.bak2 and so on: no earlier copy is lost either."""
+    number, copy = 1, path.with_name(f"{path.name}.bak")
+    while os.path.lexists(copy):
+        if copy.is_file() and not copy.is_symlink() and filecmp.cmp(path, copy, shallow=False):
+            return copy
+        number += 1
+        copy = path.with_name(f"{path.name}.bak{number}")
+    return shutil.copy2(path, copy)
 
 
 class Outputs:

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from pp_robust_se_cli import stream_arguments, values
 
 _CASE = "a MATPOWER .m or .mat file, a pandapower .json file, or a built-in net such as case39"
-_METERS = "a CSV or xlsx file with the columns of net.measurement"
+_METERS = "a CSV, xlsx or Parquet file with the columns of net.measurement"
 
 
 class _Parser(ArgumentParser):
@@ -72,11 +72,14 @@ def _estimate(parser: ArgumentParser) -> None:
 def _track(parser: ArgumentParser) -> None:
     add = _inputs(parser).add_argument
     parser.add_argument(
-        "series", metavar="SERIES", type=Path, help="a time column, then one column per meter name"
+        "series", metavar="SERIES", type=Path, help="a historian's export: CSV, xlsx or Parquet"
     )
+    add("--every", metavar="STEP", help="put the readings on instants this far apart, as in 15min")
+    add("--hold", metavar="AGE", help="carry a value that is stored on change up to this age: 1h")
+    add("--timezone", metavar="ZONE", help="of the series' clock, such as Europe/Berlin or UTC-5")
     add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02 is the first of February")
     add("--time-format", metavar="FORMAT", help="for strptime; or seconds, unix, unix_ms or excel")
-    add("--ignore-unknown", action="store_true", help="leave out columns that name no meter")
+    add("--ignore-unknown", action="store_true", help="leave out tags that name no meter")
     _outputs(parser)
     parser.add_argument(
         "--keep",
@@ -207,7 +210,19 @@ def _inputs(parser: ArgumentParser, optional: tuple[str, ...] = ()) -> Any:
     group = parser.add_argument_group("reading, where a file does not show it")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    group.add_argument("--sheet", metavar="NAME", help="the worksheet of MEASUREMENTS")
+    group.add_argument(
+        "--sheet",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="the worksheet; repeat it if the meters and the series each need one",
+    )
+    group.add_argument(
+        "--quality",
+        type=lambda codes: codes.split(","),
+        metavar="CODES",
+        help="the quality codes that are good, such as 0 or 192,64; or ignore",
+    )
     return group
 
 

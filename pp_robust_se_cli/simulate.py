@@ -49,7 +49,7 @@ def run(args: Namespace) -> int:
     if args.series is not None:
         writers[args.series] = csv_writer(_series(net, args))
         lines.append(f"Wrote {text.counted(args.frames, 'frame')} to {args.series}.")
-    write_together(writers)
+    lines += write_together(writers, keep=True)
     if target is None:
         rows.to_csv(sys.stdout, index=False, lineterminator="\n")
     print(*lines, sep="\n", file=sys.stderr if target is None else sys.stdout)

@@ -56,3 +56,7 @@ class FileFormatError(EstimationError):
             f"{type(self).__name__}({self.cause!r}, path={self.path!r}, "
             f"line={self.line}, column={self.column})"
         )
+
+
+class NoTableError(FileFormatError):
+    """A file lacks the wanted header, or it is not clear which of its sheets is meant."""

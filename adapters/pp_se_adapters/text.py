@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
 import re
 import sys
 import warnings
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO, NamedTuple
 
 from pp_se_adapters.errors import EstimationWarning, FileFormatError
 
@@ -34,16 +36,23 @@ class Text(NamedTuple):
     guessed: str | None
 
 
-def read_bytes(path: FilePath) -> bytes:
-    """Return the content of a file that is within the size limit."""
+@contextlib.contextmanager
+def opened(path: FilePath) -> Iterator[BinaryIO]:
+    """Open a file for reading, with our own errors."""
     try:
         with open(os.fspath(path), "rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
-            data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
+            yield file
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         kind = MissingFileError if isinstance(error, FileNotFoundError) else FileFormatError
         raise kind(f"the file cannot be opened ({reason}).", path) from None
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """Return the content of a file that is within the size limit."""
+    with opened(path) as file:
+        too_large = os.fstat(file.fileno()).st_size > MAX_FILE_BYTES
+        data = b"" if too_large else file.read(MAX_FILE_BYTES + 1)
     if too_large or len(data) > MAX_FILE_BYTES:
         raise FileFormatError(
             f"the file is larger than the limit of {MAX_FILE_BYTES >> 20} MB.", path
@@ -55,28 +64,40 @@ class MissingFileError(FileFormatError, FileNotFoundError):
     """A missing file, for callers who catch either our errors or Python's."""
 
 
-def decode(data: bytes, path: FilePath, encoding: str | None) -> Text:
-    """Decode by the byte-order mark, else `encoding`, else UTF-8, else Windows-1252."""
-    chosen = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    chosen = chosen or encoding or _unmarked_utf16(data)
-    guessed = None
+def choose_encoding(start: bytes, path: FilePath, encoding: str | None) -> str | None:
+    """Return the encoding of the byte-order mark, else `encoding`; None if nothing shows it."""
+    chosen = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    chosen = chosen or encoding or _unmarked_utf16(start)
     try:
-        content = data.decode(chosen or "utf-8")
+        "a".encode(chosen or "ascii")
     except LookupError:
         raise FileFormatError(f"encoding={encoding!r} is not a text encoding.", path) from None
+    return chosen
+
+
+def guess_text(data: bytes) -> Text:
+    """Decode as UTF-8, else as Windows-1252."""
+    for name in ("utf-8", "cp1252"):
+        with contextlib.suppress(UnicodeError):
+            return Text(data.decode(name), None if name == "utf-8" else name)
+    return Text(data.decode("latin-1"), "latin-1")
+
+
+def wrong_encoding(name: str, path: FilePath, *place: int) -> FileFormatError:
+    """Return the error for bytes that the chosen encoding does not have."""
+    cause = f"the text is not valid {name}. Save it as UTF-8, or name its encoding with encoding=."
+    return FileFormatError(cause, path, *place)
+
+
+def decode(data: bytes, path: FilePath, encoding: str | None) -> Text:
+    """Decode by the byte-order mark, else `encoding`, else UTF-8, else Windows-1252."""
+    chosen = choose_encoding(data, path, encoding)
+    try:
+        content, guessed = (data.decode(chosen), None) if chosen else guess_text(data)
     except UnicodeError as error:
-        if chosen:
-            before = data[: getattr(error, "start", 0)].decode(chosen, "replace")
-            raise FileFormatError(
-                f"the text is not valid {chosen}. Save it as UTF-8, or name its encoding with "
-                "encoding=.",
-                path,
-                *position(unix_line_ends(before), len(before)),
-            ) from None
-        try:
-            content, guessed = data.decode("cp1252"), "cp1252"
-        except UnicodeError:
-            content, guessed = data.decode("latin-1"), "latin-1"
+        before = data[: getattr(error, "start", 0)].decode(str(chosen), "replace")
+        place = position(unix_line_ends(before), len(before))
+        raise wrong_encoding(str(chosen), path, *place) from None
     content = content.lstrip("\ufeff").rstrip("\x00\x1a")  # 1A ends a DOS file
     if "\x00" in content:
         raise FileFormatError(
@@ -114,6 +135,11 @@ def quote(value: object) -> str:
     """Return a short, printable form of something that a file holds."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def some(words: Sequence[str], most: int) -> str:
+    """List the first words, and count the rest."""
+    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" * (len(words) > most))
 
 
 def warn(message: str) -> None:

@@ -1,4 +1,4 @@
-"""A measurement table from a CSV or xlsx file."""
+"""A measurement table from a CSV, xlsx or Parquet file."""
 
 from __future__ import annotations
 
@@ -8,20 +8,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pp_se_adapters.tables.cell_numbers import decimal_mark, parse_number, read_numbers
-from pp_se_adapters.tables.places import PLACE_COLUMNS, Places, WrongCell
-from pp_se_adapters.tables.table import Table, folded, is_other_unit, read_table
+from pp_se_adapters.tables.cell_numbers import parse_number, read_numbers
+from pp_se_adapters.tables.places import PLACE_COLUMNS, STATES, Meter, Name, Places, WrongCell
+from pp_se_adapters.tables.quality import QUALITY_TITLE, GoodCodes
+from pp_se_adapters.tables.readings import Readings
+from pp_se_adapters.tables.table import Table, as_text, folded, read_table
+from pp_se_adapters.tables.units import OWN_UNITS, find_unit
 from pp_se_adapters.text import FilePath, quote, warn_of_code_page
 
 if TYPE_CHECKING:
     import pandas as pd
     from pandapower import pandapowerNet
 
-_TYPES = ("v", "va", "p", "q", "i", "ia")
-_OTHER_WORDS = {"u": "v", "vm": "v", "voltage": "v", "current": "i"}
-_UNITS = {"v": "pu", "va": "degree", "p": "MW", "q": "Mvar", "i": "kA", "ia": "degree"}
+_OTHER_WORDS = {"u": "v", "vm": "v", "voltage": "v", "current": "i", "angle": "va"}
 _OWN = ("name", "measurement_type", "value", "std_dev", *PLACE_COLUMNS)
-_SPELLINGS = {name.replace("_", ""): name for name in (*_OWN, "device", "vt", "ct")}
+_TEXTS = ("unit", "value_unit", "channel", "phase")
+_OPTIONAL = ("device", "vt", "ct", "station", "factor", "quality", "range", *_TEXTS)
+_BY_NAME = {"element_name": "element", "bus_name": "bus"}
+_SPELLINGS = {name.replace("_", ""): name for name in (*_OWN, *_OPTIONAL, *_BY_NAME)}
 # These count only where the column's proper name is absent.
 _ALIASES = {
     "": "index",
@@ -39,6 +43,12 @@ _ALIASES = {
     "tbus": "to_bus",
     "ckt": "circuit",
     "end": "side",
+    "tag": "name",
+    "tagname": "name",
+    "units": "unit",
+    "engunits": "unit",
+    "engineeringunits": "unit",
+    "fullscale": "range",
 }
 _PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:[.,][0-9]+)?(?:e[-+][0-9]+)?")
 
@@ -47,6 +57,7 @@ def read_measurements(
     path: FilePath,
     net: pandapowerNet,
     *,
+    quality: GoodCodes = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
@@ -58,10 +69,14 @@ def read_measurements(
     Parameters
     ----------
     path : str or path-like
-        A CSV or xlsx file with the columns of ``net.measurement``. A branch of a MATPOWER net may
-        also be named by its row (element_type ``branch``), or by ``from_bus`` and ``to_bus``.
+        A CSV, xlsx or Parquet file with the columns of ``net.measurement``. Buses and elements go
+        by index or by name. A branch of a MATPOWER net may also be named by its row (element_type
+        ``branch``), or by ``from_bus`` and ``to_bus``. ``value`` may be absent, and ``std_dev`` a
+        percentage. Both are converted from the row's ``unit``, such as kV, kW or A.
     net : pandapowerNet
         The net that the meters are in.
+    quality : int, str or a list of them, optional
+        The codes in a column ``quality`` that are good, where the file does not show it.
     encoding : str, optional
         The encoding of a CSV file that has no byte-order mark and is not UTF-8.
     decimal : {".", ","}, optional
@@ -72,50 +87,91 @@ def read_measurements(
     Returns
     -------
     pandas.DataFrame
-        The new ``net.measurement``, with the file's further columns. An empty value is NaN.
+        The new ``net.measurement``, with the file's further columns. A value that is empty or of
+        bad quality is NaN.
 
     Raises
     ------
     FileFormatError
         With the line and column of a wrong cell.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "meters.csv")
+    ...     _ = path.write_text("name,type,bus,value,std_dev,unit\\nU1,v,0,358.8,0.5%,kV\\n")
+    ...     table = rse.read_measurements(path, pn.case9())
+    >>> table[["value", "std_dev"]].round(4).to_numpy().tolist()
+    [[1.04, 0.0052]]
     """
+    return read_with_lines(path, net, quality, encoding, decimal, sheet)[0]
+
+
+def read_with_lines(
+    path: FilePath,
+    net: pandapowerNet,
+    quality: GoodCodes,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | int | None,
+) -> tuple[pd.DataFrame, list[int]]:
+    """Do what `read_measurements` does, and also return the line of each row."""
     import pandas as pd
 
     wanted = "with the columns measurement_type, element_type, element, value and std_dev"
     table = read_table(path, _header_score, wanted, encoding=encoding, sheet=sheet)
     columns = _name_columns(table)
+    types = table.texts(columns["measurement_type"])
+    is_state = [text.lower() in STATES for text in types]
+    states, table = table.subset(is_state), table.subset([not s for s in is_state])
     _check_rows_are_whole(table, columns)
-    decimal = decimal_mark(table, (columns["value"], columns["std_dev"]), decimal)
-    values = read_numbers(table, columns["value"], decimal)
-    std_dev = read_numbers(table, columns["std_dev"], decimal)
-    for row in np.flatnonzero((std_dev <= 0) | (np.isnan(std_dev) & ~np.isnan(values)))[:1]:
-        found = "empty" if np.isnan(std_dev[row]) else f"{std_dev[row]:g}"
-        raise table.error(f"std_dev must be positive, but is {found}.", row, columns["std_dev"])
-    meters = np.array(_meters(table, columns, Places(net, decimal)), object).reshape(-1, 4)
-    _check_further_columns(table, columns, meters[:, 0].tolist())
+    readings = Readings(table, columns, decimal)
+    places = Places(net, readings.decimal)
+    meters = _meters(table, columns, places)
+    values, std_dev = readings.read(net, meters, quality)
+    tags = _state_tags(states, columns, places)
+    _check_further_columns(table, columns)
     names = table.texts(columns["name"]) if "name" in columns else [""] * len(values)
-    index = pd.Index(_labels(table, columns.get("index"), decimal))
+    index = pd.Index(_labels(table, columns.get("index"), readings.decimal))
+    cells = np.array(meters, object).reshape(-1, 4)
     data = {
         "name": np.array([name or None for name in names], object),
-        "measurement_type": meters[:, 0],
-        "element_type": meters[:, 1],
-        "element": meters[:, 2].astype(np.uint32),
+        "measurement_type": cells[:, 0],
+        "element_type": cells[:, 1],
+        "element": cells[:, 2].astype(np.uint32),
         "value": values,
         "std_dev": std_dev,
-        "side": meters[:, 3],
+        "side": cells[:, 3],
     }
     for name, column in columns.items():
-        if name not in (*_OWN, "index"):
-            data[name] = _further_column(table, column, decimal)
+        if name == "factor":
+            data[name] = _factors(table, column, readings.decimal)
+        elif name in _TEXTS:
+            data[name] = np.array([text or None for text in table.texts(column)], object)
+        elif name not in (*_OWN, "index"):
+            data[name] = _further_column(table, column, readings.decimal)
+    if "value_unit" in data or (readings.is_converted and "unit" in data):
+        # Without this, a table that is saved and read again would be converted twice.
+        data["value_unit"] = np.array([OWN_UNITS.get(str(m.quantity)) for m in meters], object)
     frame = pd.DataFrame({name: pd.Series(item, index, item.dtype) for name, item in data.items()})
     if table.guessed and (example := next((name for name in names if not name.isascii()), None)):
         warn_of_code_page(path, table.guessed, example)
     net.measurement = frame
-    return frame
+    for (kind, state), found in tags.items():
+        net[kind][f"{state}_tag"] = [found.get(label) for label in net[kind].index]
+    return frame, table.lines
 
 
 def _key(cell: str) -> str:
-    return re.sub(r"[\s_.#-]+", "", folded(cell))
+    return re.sub(r"[\s_.#-]+", "", folded(_split_unit(cell)[0]))
+
+
+def _split_unit(title: str) -> tuple[str, str]:
+    """Take the unit off "value [kW]" or "std_dev (%)"."""
+    match = re.fullmatch(r"(.+?) *[\[(](.+)[\])]", title)
+    return (match[1], match[2]) if match and find_unit(match[2]) else (title, "")
 
 
 def _header_score(cells: list[str]) -> int:
@@ -129,19 +185,30 @@ def _name_columns(table: Table) -> dict[str, int]:
     columns: dict[str, int] = {}
     for column, key in keys.items():
         name = _SPELLINGS.get(key, table.header[column])
-        if key in _ALIASES and _ALIASES[key] not in proper:
-            name = _ALIASES[key]
+        alias = "quality" if QUALITY_TITLE.fullmatch(key) else _ALIASES.get(key)
+        if (
+            alias
+            and alias not in proper
+            and not (alias in (*_OPTIONAL, "name") and alias in columns)
+        ):
+            name = alias
+        if unit := _split_unit(table.header[column])[1]:
+            table.units[column] = unit
+            name = name if name in ("value", "std_dev") else table.header[column]
         if name == "index" and columns:
             name = f"column_{column + 1}"  # only the first column can hold the labels
         if name in columns:
             cause = f"{quote(name)} is also the name of column {columns[name] + 1}."
             raise table.error(cause, None, column)
         columns[name] = column
-    needed = ["measurement_type", "value", "std_dev"]
-    if columns.keys().isdisjoint(("bus", "branch", "from_bus")):
+    needed = ["measurement_type", "std_dev"]
+    given = {*columns, *(proper for name, proper in _BY_NAME.items() if name in columns)}
+    if given.isdisjoint(("bus", "branch", "from_bus")):
         needed += ["element_type", "element"]
-    if missing := [name for name in needed if name not in columns]:
-        others = {_key(name): name for name in columns if name not in _OWN}
+    others = {_key(name): name for name in columns if name not in (*_OWN, *_OPTIONAL)}
+    if any(difflib.get_close_matches(word, others, 1, 0.7) for word in ("value", "reading")):
+        needed.insert(0, "value")  # a series may bring the values, but this is a misspelling
+    if missing := [name for name in needed if name not in given]:
         close = difflib.get_close_matches(_key(missing[0]), others, 1)
         hint = f" If {quote(others[close[0]])} is that, rename it." if close else ""
         raise table.error(f"the header has no column {' and no '.join(missing)}.{hint}", None, None)
@@ -150,59 +217,83 @@ def _name_columns(table: Table) -> dict[str, int]:
 
 def _check_rows_are_whole(table: Table, columns: dict[str, int]) -> None:
     """People leave off an empty side or name, but a row without its value is cut short."""
-    needed = max(columns["value"], columns["std_dev"]) + 1
+    needed = max(columns.get("value", 0), columns["std_dev"]) + 1
     for row, count in table.short_rows.items():
         if count < needed:
             cause = f"the row ends after {count} cells, but the header has {len(table.header)}."
             raise table.error(cause, row, count)
 
 
-def _check_further_columns(table: Table, columns: dict[str, int], quantities: list[str]) -> None:
+def _check_further_columns(table: Table, columns: dict[str, int]) -> None:
     """Refuse a further column that would change the readings' meaning if it were heeded."""
     for name, column in columns.items():
         if name in (*_OWN, "index"):
             continue
-        texts = table.texts(column)
-        words = {text.lower() for text in texts} - {""}
+        words = {text.lower() for text in table.texts(column)} - {""}
         if "side" not in columns and "to" in words and words <= {"from", "to", "hv", "mv", "lv"}:
             cause = f"{quote(name)} seems to hold the branches' sides. Rename it to side."
             raise table.error(cause, None, column)
-        for row, text in enumerate(texts if _key(name) in ("unit", "units") else ()):
-            unit = _UNITS[quantities[row]]
-            if is_other_unit(text) or (_key(text) == "rad" and unit == "degree"):
-                cause = f"the unit is {quote(text)}, but value and std_dev must be in {unit}."
-                raise table.error(cause, row, column)
 
 
-def _meters(table: Table, columns: dict[str, int], places: Places) -> list[tuple[Any, ...]]:
-    """Return measurement_type, element_type, element and side of each row."""
-    names = [name for name in PLACE_COLUMNS if name in columns]
-    rows = zip(*(table.columns[columns[name]] for name in names), strict=True)
+def _meters(table: Table, columns: dict[str, int], places: Places) -> list[Meter]:
+    """Return what each row reads, and where."""
+    sources = {name: columns[name] for name in PLACE_COLUMNS if name in columns}
+    cells = {name: table.columns[column] for name, column in sources.items()}
+    for title, name in _BY_NAME.items():
+        if title in columns and sources.keys().isdisjoint((name, "element")):
+            sources[name] = columns[title]
+            cells[name] = tuple(map(Name, table.texts(columns[title])))
     known: dict[tuple[Any, ...], tuple[Any, ...]] = {}
     meters = []
-    for row, (text, cells) in enumerate(
-        zip(table.texts(columns["measurement_type"]), rows, strict=True)
-    ):
+    texts, accuracies = table.texts(columns["measurement_type"]), table.columns[columns["std_dev"]]
+    for row, place in enumerate(zip(*cells.values(), strict=True)):
         try:
-            quantity = _OTHER_WORDS.get(text.lower(), text.lower())
-            if quantity not in _TYPES:
-                cause = (
-                    f"measurement_type is {quote(text)}, but must be one of {', '.join(_TYPES)}."
-                )
-                raise WrongCell("measurement_type", cause)
-            if cells not in known:
-                filled = {name: cell for name, cell in zip(names, cells, strict=True) if cell != ""}
-                known[cells] = places.resolve(filled)
-            kind = known[cells][0]
-            if quantity in ("v", "va") and kind != "bus":
-                raise WrongCell("element_type", f"a voltage is measured at a bus, not at a {kind}.")
-            if quantity in ("i", "ia") and kind == "bus":
+            quantity = _OTHER_WORDS.get(texts[row].lower(), texts[row].lower())
+            if quantity not in (*OWN_UNITS, *STATES) and (quantity or accuracies[row] != ""):
+                cause = f"is {quote(texts[row])}, but must be one of {', '.join(OWN_UNITS)}."
+                raise WrongCell("measurement_type", f"measurement_type {cause}")
+            if place not in known:
+                filled = {name: cell for name, cell in zip(cells, place, strict=True) if cell != ""}
+                known[place] = places.resolve(filled, quantity in STATES)
+            meter = Meter(quantity or None, *known[place])
+            if quantity in ("v", "va") and meter.kind not in ("bus", "bus_dc"):
+                cause = f"a voltage is measured at a bus, not at a {meter.kind}."
+                raise WrongCell("element_type", cause)
+            if quantity in ("i", "ia") and meter.kind == "bus":
                 raise WrongCell("element_type", "a current is measured on a branch, not at a bus.")
         except WrongCell as error:
-            column = columns.get(error.column, columns.get("element", columns[names[0]]))
-            raise table.error(error.cause, row, column) from None
-        meters.append((quantity, *known[cells]))
+            usual = sources.get("element", next(iter(sources.values())))
+            raise table.error(
+                error.cause, row, (columns | sources).get(error.column, usual)
+            ) from None
+        meters.append(meter)
     return meters
+
+
+def _state_tags(
+    table: Table, columns: dict[str, int], places: Places
+) -> dict[tuple[str, str], dict[int, str]]:
+    """Return the tags of the rows that name a state of the net, such as a switch's "closed"."""
+    tags: dict[tuple[str, str], dict[int, str]] = {}
+    for row, (state, kind, element, _) in enumerate(_meters(table, columns, places)):
+        if state not in places.net[kind]:
+            cause = f"net.{kind} has no column {state}."
+            raise table.error(cause, row, columns["measurement_type"])
+        if "name" not in columns or not (name := as_text(table.columns[columns["name"]][row])):
+            raise table.error(f"a row of type {state} needs its tag as its name.", row, None)
+        if "value" in columns and table.columns[columns["value"]][row] != "":
+            cause = f"{state} is read only from a series. Set it in the net, and leave this empty."
+            raise table.error(cause, row, columns["value"])
+        if tags.setdefault((kind, str(state)), {}).setdefault(element, name) != name:
+            raise table.error(f"{state} of {kind} {element} already has a tag.", row, None)
+    return tags
+
+
+def _factors(table: Table, column: int, decimal: str) -> np.ndarray:
+    factors = read_numbers(table, column, decimal)
+    for row in np.flatnonzero(factors == 0)[:1]:
+        raise table.error("factor must not be 0. Leave it empty for none.", row, column)
+    return factors
 
 
 def _labels(table: Table, column: int | None, decimal: str) -> np.ndarray:

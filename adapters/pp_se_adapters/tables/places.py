@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from collections import defaultdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from pp_se_adapters.tables.cell_numbers import parse_number
-from pp_se_adapters.text import quote
+from pp_se_adapters.tables.table import as_text, folded
+from pp_se_adapters.text import quote, some
 
 PLACE_COLUMNS = (
     "element_type",
@@ -20,6 +22,8 @@ PLACE_COLUMNS = (
     "to_bus",
     "circuit",
 )
+# The columns of the net that a series can follow.
+STATES = ("closed", "in_service", "tap_pos", "step")
 
 _SIDES = {
     "line": ("from", "to"),
@@ -27,6 +31,7 @@ _SIDES = {
     "trafo3w": ("hv", "mv", "lv"),
     "impedance": ("from", "to"),
     "dcline": ("from", "to"),
+    "tcsc": ("from", "to"),
 }
 _OTHERS = (
     "load",
@@ -39,9 +44,24 @@ _OTHERS = (
     "storage",
     "motor",
     "switch",
+    "asymmetric_load",
+    "asymmetric_sgen",
+    "svc",
+    "ssc",
+    "vsc",
+    "vsc_stacked",
+    "vsc_bipolar",
+    "bus_dc",
+    "line_dc",
+    "load_dc",
+    "source_dc",
 )
 _ELEMENT_TYPES = ("bus", *_SIDES, *_OTHERS)
 _BUS_PAIR = re.compile(r"(\d+) *(?:->|[-\u2013]) *(\d+)(?: *[-#/] *(\d+))?")
+
+
+class Name(str):
+    """A cell that is a name, even if it looks like a number."""
 
 
 class WrongCell(Exception):
@@ -50,6 +70,23 @@ class WrongCell(Exception):
     def __init__(self, column: str, cause: str) -> None:
         super().__init__(cause)
         self.column, self.cause = column, cause
+
+
+class Meter(NamedTuple):
+    """What a row reads, and where. A row of pandapower's `from_cim` may have no `quantity`."""
+
+    quantity: str | None
+    kind: str
+    element: int
+    side: str | int | None
+
+
+def bus_of(net: Any, meter: Meter) -> int:
+    """Return the bus at which a meter stands."""
+    if meter.kind == "bus":
+        return meter.element
+    column = f"{meter.side}_bus" if meter.kind in _SIDES else "bus"
+    return int(net[meter.kind].at[meter.element, column])
 
 
 class _Branch(NamedTuple):
@@ -69,6 +106,7 @@ class Places:
         self.labels = {
             name: set(net[name].index.tolist()) for name in _ELEMENT_TYPES if name in net
         }
+        self._names: dict[str, dict[str, list[int]]] = {}
 
     @cached_property
     def branches(self) -> dict[tuple[str, int], _Branch]:
@@ -112,22 +150,67 @@ class Places:
         found = "empty" if cell == "" else quote(cell)
         raise WrongCell(column, f"{column} needs a whole number from 0, but is {found}.")
 
-    def resolve(self, cells: dict[str, Any]) -> tuple[str, int, str | int | None]:
-        """Return element_type, element and side; `cells` has a row's filled `PLACE_COLUMNS`."""
+    def named(self, kind: str, cell: Any) -> list[int]:
+        """Return the elements that have a name: exactly, or else in any case and spacing."""
+        if kind not in self._names:
+            found = self._names[kind] = defaultdict(list)
+            for label, name in self.net[kind].get("name", {}).items():
+                if name is not None and name == name and name != "":
+                    found[f"={as_text(name)}"].append(label)
+                    found[f"~{folded(as_text(name))}"].append(label)
+        names, text = self._names[kind], as_text(cell)
+        return names.get(f"={text}") or names.get(f"~{folded(text)}", [])
+
+    def is_name(self, cell: Any) -> bool:
+        """A number is always an index, so only other text is a name."""
+        return all(parse_number(cell, mark) is None for mark in ".,")
+
+    def label(self, kind: str, cells: dict[str, Any], column: str) -> int:
+        """Return the index in a table of the net that a cell gives, or whose name it gives."""
+        cell = cells.get(column, "")
+        if not (self.is_name(cell) or isinstance(cell, Name)):
+            return self.whole(cells, column)
+        found = self.named(kind, cell)
+        if len(found) == 1:
+            return int(found[0])
+        if found:
+            indices = some([*map(str, found)], 10)
+            cause = f"{quote(cell)} is the name of rows {indices} of net.{kind}. Give the index."
+            raise WrongCell(column, cause)
+        names = [name[1:] for name in self._names[kind] if name[0] == "="][:20_000]
+        close = difflib.get_close_matches(str(cell)[:100], names, 1)
+        hint = f" Is it {quote(close[0])}?" if close else ""
+        raise WrongCell(column, f"net.{kind} has no index or name {quote(cell)}.{hint}")
+
+    def resolve(
+        self, cells: dict[str, Any], is_whole: bool = False
+    ) -> tuple[str, int, str | int | None]:
+        """Return element_type, element and side; `cells` has a row's filled `PLACE_COLUMNS`.
+
+        With `is_whole`, the element itself is meant, and a branch needs no side.
+        """
         kind = str(cells.get("element_type", "")).lower()
         kind = {"transformer": "trafo", "generator": "gen"}.get(kind, kind)
         names_branch = not cells.keys().isdisjoint(("branch", "from_bus", "to_bus"))
         if not kind:
             kind = "branch" if names_branch else "bus" if "bus" in cells else ""
+        if kind == "branch" and self._gives_name(cells, ("line", "trafo")):
+            kind = "line" if self.named("line", cells["element"]) else "trafo"
+            if kind == "line" and self.named("trafo", cells["element"]):
+                raise WrongCell("element", "both a line and a trafo have this name. Say which.")
         if kind != "branch" and kind not in self.labels:
             found = quote(cells["element_type"]) if kind else "empty"
             raise WrongCell(
                 "element_type",
                 f"element_type is {found}, but must be one of {', '.join(self.labels)} or branch.",
             )
+        if is_whole and kind in (*_SIDES, "branch") and "side" not in cells:
+            cells = cells | {"side": _SIDES.get(kind, ("from",))[0]}
         is_pair = kind in ("line", "trafo", "branch") and _BUS_PAIR.fullmatch(
             str(cells.get("element", ""))
         )
+        if is_pair and kind != "branch" and self._gives_name(cells, (kind,)):
+            is_pair = self._agrees(kind, cells["element"], is_pair)
         if is_pair:
             parts = zip(("from_bus", "to_bus", "circuit"), is_pair.groups(), strict=True)
             cells = cells | {name: text for name, text in parts if text}
@@ -136,14 +219,28 @@ class Places:
             return self._on_branch(kind, cells)
 
         column = "bus" if kind == "bus" and "element" not in cells and "bus" in cells else "element"
-        element = self.whole(cells, column)
+        element = self.label(kind, cells, column)
         if element not in self.labels[kind]:
             hint = " For a row of the MATPOWER case, use the element_type 'branch'."
             hint *= kind in ("line", "trafo") and bool(self.by_row)
             raise WrongCell(column, f"net.{kind} has no index {element}.{hint}")
-        if kind == "bus" and "bus" in cells and self.whole(cells, "bus") != element:
+        if kind == "bus" and "bus" in cells and self.label("bus", cells, "bus") != element:
             raise WrongCell("bus", f"bus is {quote(cells['bus'])}, but element is {element}.")
         return kind, element, self._side(kind, element, cells)
+
+    def _gives_name(self, cells: dict[str, Any], kinds: tuple[str, ...]) -> bool:
+        cell = cells.get("element", "")
+        is_name = self.is_name(cell) or isinstance(cell, Name)
+        return is_name and any(self.named(kind, cell) for kind in kinds)
+
+    def _agrees(self, kind: str, cell: Any, pair: re.Match[str]) -> re.Match[str] | None:
+        """A name such as "2-5" goes for buses if a branch joins these, and else for the name."""
+        joining = self.by_buses.get(frozenset((int(pair[1]), int(pair[2]))), [])
+        own = [b for b in joining if b.element_type == kind and b.element in self.named(kind, cell)]
+        if joining and not own and not isinstance(cell, Name):
+            cause = f"{quote(cell)} is one {kind}'s name, and the buses of another. Give the index."
+            raise WrongCell("element", cause)
+        return pair if len(own) == len(joining) == 1 else None
 
     def _side(self, kind: str, element: int, cells: dict[str, Any]) -> str | int | None:
         side = str(cells.get("side", "")).lower()
@@ -152,7 +249,8 @@ class Places:
                 return None
             number = parse_number(side, ".")
             if number is None:
-                return side
+                buses = self.named("bus", cells["side"]) if kind == "switch" else []
+                return buses[0] if len(buses) == 1 and side not in ("from", "to") else side
             if kind == "switch" or number == element:
                 return self.whole(cells, "side")
             # A decimal comma in a comma-separated row pushes a number into this cell.
@@ -168,8 +266,10 @@ class Places:
         column = "bus" if "bus" in cells and "side" not in cells else "side"
         number = parse_number(cells.get(column, ""), ".")
         number = parse_number(cells[column], self.decimal) if number is None else number
+        is_name = number is None or isinstance(cells.get(column), Name)
+        buses = self.named("bus", cells[column]) if is_name else [number]
         for end in ends:
-            if end[1] == number:
+            if end[1] in buses and len({bus for _, bus in ends if bus in buses}) == 1:
                 return end
         choices = ", ".join(f"{side!r} (bus {bus})" for side, bus in ends)
         found = quote(cells[column]) if column in cells else "empty"
@@ -179,7 +279,7 @@ class Places:
         """Every way in which the row names its branch must fit the same one."""
         named: dict[str, list[_Branch]] = {}
         if "element" in cells and kind != "branch":
-            element = self.whole(cells, "element")
+            element = self.label(kind, cells, "element")
             if (kind, element) not in self.branches:
                 raise WrongCell("element", f"net.{kind} has no index {element}.")
             named["element"] = [self.branches[kind, element]]
@@ -188,8 +288,8 @@ class Places:
                 named[column] = self._in_row(column, self.whole(cells, column))
         first_bus = None
         if "from_bus" in cells or "to_bus" in cells:
-            first_bus = self.whole(cells, "from_bus")
-            named["from_bus"] = self._between(first_bus, self.whole(cells, "to_bus"), cells)
+            first_bus = self.label("bus", cells, "from_bus")
+            named["from_bus"] = self._between(first_bus, self.label("bus", cells, "to_bus"), cells)
         if not named:
             raise WrongCell("element", "the branch needs its row number, or from_bus and to_bus.")
         (first, fitting), *others = named.items()

@@ -1,19 +1,21 @@
-"""A table of cells from a CSV or xlsx file, wherever its header stands."""
+"""A table of cells from a CSV, xlsx or Parquet file, wherever its header stands."""
 
 from __future__ import annotations
 
 import csv
 import io
 import itertools
+import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pp_se_adapters.errors import FileFormatError
+from pp_se_adapters.errors import FileFormatError, NoTableError
 from pp_se_adapters.tables.output import unescape
-from pp_se_adapters.text import FilePath, decode, quote, read_bytes, warn
+from pp_se_adapters.tables.units import find_unit
+from pp_se_adapters.text import FilePath, decode, opened, quote, read_bytes
 
 MAX_CELLS = 50_000_000
 HEADER_SEARCH_ROWS = 100
@@ -22,12 +24,18 @@ Row = tuple[int, list[Any]]  # the line, and its cells: trimmed text, or a works
 Score = Callable[[list[str]], int]  # how many cells of a row look like the header's
 
 _DELIMITERS = ",;\t| "
-_PADDING = " \t\r\n\xa0\u202f\u200b\ufeff"
-_UNIT = re.compile(
-    r"[\[(]?(?:-|%|°|p\.?u\.?|[km]?(?:w|var|va|v|a|s)|deg(?:rees?)?|utc|units?)[\])]?",
+PADDING = " \t\r\n\xa0\u202f\u200b\ufeff"
+_SUMMARY = re.compile(
+    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|min(?:imum)?|max(?:imum)?|mean|average|avg"
+    r"|mittelwert|count|std\.? ?dev\w*):?",
     re.IGNORECASE,
 )
+_OTHER_UNITS = re.compile(r"[\[(]?(?:-|m?s|utc|units?)[\])]?", re.IGNORECASE)
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[,;\t ]*+(?=[\r\n])', re.IGNORECASE)
+
+
+class Percentage(float):
+    """A worksheet's number that shows as a percentage: 0.01 for "1 %"."""
 
 
 @dataclass
@@ -35,13 +43,14 @@ class Table:
     """The rows below the header, all of its width, without the empty ones."""
 
     path: FilePath
-    header_line: int
+    header_line: int | None  # a Parquet file has none, and its rows count from 1
     header: list[str]
     lines: list[int]
     columns: dict[int, tuple[Any, ...]]  # by position in the file; empty, unnamed ones left out
     short_rows: dict[int, int]  # row -> number of cells, where a row ends early
     delimiter: str | None  # None for a worksheet
     guessed: str | None  # the code page, if it was a guess
+    units: dict[int, str] = field(default_factory=dict)  # from a row below the header
 
     def error(self, cause: str, row: int | None, column: int | None) -> FileFormatError:
         """Return an error about a cell; a `row` of None is the header."""
@@ -50,6 +59,20 @@ class Table:
 
     def texts(self, column: int) -> list[str]:
         return [as_text(cell) for cell in self.columns[column]]
+
+    def subset(self, chosen: Sequence[bool]) -> Table:
+        """Return a table of the chosen rows."""
+        rows = itertools.compress(range(len(chosen)), chosen)
+        return replace(
+            self,
+            lines=list(itertools.compress(self.lines, chosen)),
+            columns={
+                c: tuple(itertools.compress(cells, chosen)) for c, cells in self.columns.items()
+            },
+            short_rows={
+                new: self.short_rows[row] for new, row in enumerate(rows) if row in self.short_rows
+            },
+        )
 
 
 def as_text(cell: Any) -> str:
@@ -64,47 +87,79 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def is_other_unit(text: str) -> bool:
-    """Tell whether a text names an electrical unit that pandapower does not use."""
-    return folded(text).strip("[]()") in ("w", "kw", "var", "kvar", "v", "kv", "a")
+def is_comment(cells: list[Any]) -> bool:
+    """Tell whether a row is a comment, which starts with "#" or, in GE's files, with "*"."""
+    start = str(cells[0])
+    is_alone = cells.count("") == len(cells) - 1
+    return start.startswith(("#", "*")) and (is_alone or start[1:2] == " ")
+
+
+def is_summary(label: str) -> bool:
+    """Tell whether a row that starts with this sums up the others."""
+    return bool(_SUMMARY.fullmatch(label))
+
+
+def file_kind(path: FilePath) -> str:
+    """Tell by its first bytes whether a file is "xlsx", "parquet" or "text"."""
+    if not os.path.isfile(path):  # a pipe can be read only once
+        return "text"
+    with opened(path) as file:
+        start = file.read(5)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FileFormatError(
+            "this is an .xls workbook, or one with a password. Save it as plain .xlsx or CSV.", path
+        )
+    if start.startswith(b"\x1f\x8b"):
+        raise FileFormatError("this file is packed with gzip. Unpack it first.", path)
+    return {b"PK\x03\x04": "xlsx", b"PAR1": "parquet"}.get(start[:4], "text")
 
 
 def read_table(
     path: FilePath, score: Score, wanted: str, *, encoding: str | None, sheet: str | int | None
 ) -> Table:
     """Read the table whose header has the best `score`; `wanted` describes that header."""
-    data = read_bytes(path)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileFormatError(
-            "this is an .xls workbook, or one with a password. Save it as plain .xlsx or CSV.", path
-        )
+    kind = file_kind(path)
     delimiter = guessed = None
-    if data.startswith(b"PK\x03\x04"):
-        rows: Iterable[Row] = _worksheet(data, path, score, sheet)
+    rows: Iterable[Row]
+    if kind == "xlsx":
+        rows = worksheet_rows(path, score, sheet)
+    elif kind == "parquet":
+        rows = _parquet_rows(path)
     else:
-        text, guessed = decode(data, path, encoding)
+        text, guessed = decode(read_bytes(path), path, encoding)
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
-        delimiter = _delimiter(text, path, score)
-        rows = _csv_rows(text, delimiter, path)
-    rows = _filled(rows)
+        if max(map(text.count, ",;\t|")) > MAX_CELLS:
+            raise _too_many_cells(path, None)
+        delimiter = find_delimiter(text, path, score)
+        rows = csv_rows(text, delimiter, path)
+    rows = filled(rows)
     head = list(itertools.islice(rows, HEADER_SEARCH_ROWS))
-    if not head:
-        raise FileFormatError("the file is empty.", path)
-    best, start = _find_header(head, score)
-    if best <= 0:
-        line, cells = head[0]
-        found = quote((delimiter or ",").join(map(as_text, cells)))
-        raise FileFormatError(
-            f"found no header {wanted}. The file starts with {found}.", path, line
-        )
-    header_line, header = head[start]
-    table = Table(path, header_line, [*map(as_text, header)], [], {}, {}, delimiter, guessed)
+    start = header_position(head, score, wanted, path, delimiter)
+    line, header = head[start]
+    table = Table(path, line or None, [*map(as_text, header)], [], {}, {}, delimiter, guessed)
     _read_body(table, header, itertools.chain(head[start + 1 :], rows))
     return table
 
 
-def _filled(rows: Iterable[Row]) -> Iterator[Row]:
+def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    """Yield the rows that are not empty."""
     return (row for row in rows if row[1].count("") < len(row[1]))
+
+
+def header_position(
+    rows: list[Row], score: Score, wanted: str, path: FilePath, delimiter: str | None
+) -> int:
+    """Return which of the first rows is the header."""
+    if not rows:
+        raise FileFormatError("the file is empty.", path)
+    best, start = _find_header(rows[:HEADER_SEARCH_ROWS], score)
+    if best <= 0:
+        line, cells = rows[0]
+        found = quote((delimiter or ",").join(map(as_text, cells)))
+        raise NoTableError(
+            f"found no header {wanted}. The file starts with {found}.", path, line or None
+        )
+    return start
 
 
 def _find_header(head: list[Row], score: Score) -> tuple[int, int]:
@@ -112,29 +167,29 @@ def _find_header(head: list[Row], score: Score) -> tuple[int, int]:
     return max(scores), scores.index(max(scores))
 
 
+def check_width(
+    cells: list[Any], width: int, path: FilePath, line: int, delimiter: str | None
+) -> None:
+    """Refuse a row that has something beyond the header's last column."""
+    for position in range(width, len(cells)):
+        if cells[position] != "":
+            hint = " With decimal commas, separate cells by ';'." * (delimiter == ",")
+            cause = f"{quote(cells[position])} stands beyond the header's last column.{hint}"
+            raise FileFormatError(cause, path, line, position + 1)
+
+
 def _read_body(table: Table, header: list[Any], rows: Iterable[Row]) -> None:
     width = len(header)
     body: list[list[Any]] = []
     named_width = max(position for position, cell in enumerate(header) if cell != "") + 1
     for line, cells in rows:
-        is_comment = str(cells[0])[:1] == "#" and cells.count("") == len(cells) - 1
-        is_units = not body and all(_UNIT.fullmatch(str(cell)) for cell in cells if cell != "")
-        for position, cell in enumerate(cells if is_units else ()):
-            if is_other_unit(str(cell)):
-                cause = f"the unit {quote(cell)} is not converted: readings count as pu, MW or kA."
-                warn(str(FileFormatError(cause, table.path, line, position + 1)))
-                break
-        if cells == header or is_comment or is_units:
+        if cells == header or (is_comment(cells) and cells.count("") == len(cells) - 1):
             continue
-        for position in range(named_width, len(cells)):
-            if cells[position] != "":
-                hint = " With decimal commas, separate cells by ';'." * (table.delimiter == ",")
-                raise FileFormatError(
-                    f"{quote(cells[position])} stands beyond the header's last column.{hint}",
-                    table.path,
-                    line,
-                    position + 1,
-                )
+        texts = {} if body else {column: str(c) for column, c in enumerate(cells) if c != ""}
+        if texts and all(find_unit(t) or _OTHER_UNITS.fullmatch(t) for t in texts.values()):
+            table.units = texts
+            continue
+        check_width(cells, named_width, table.path, line, table.delimiter)
         if len(cells) < named_width and table.delimiter:
             table.short_rows[len(body)] = len(cells)
         body.append(cells if len(cells) == width else (cells + [""] * width)[:width])
@@ -150,27 +205,29 @@ def _too_many_cells(path: FilePath, line: int | None) -> FileFormatError:
     return FileFormatError(f"the table has more than the limit of {MAX_CELLS:,} cells.", path, line)
 
 
-def _delimiter(text: str, path: FilePath, score: Score) -> str:
+def find_delimiter(text: str, path: FilePath, score: Score) -> str:
+    """Return the delimiter that a text declares, or else the one that gives the best header."""
     if declared := _DECLARED_DELIMITER.match(text):
         return declared[1] if declared[1] in _DELIMITERS else ","
 
     def best_score(delimiter: str) -> int:
         head: list[Row] = []
         try:
-            rows = _filled(_csv_rows(text[: 2**23], delimiter, path, strict=False))
+            rows = filled(csv_rows(text[: 2**23], delimiter, path, strict=False))
             head.extend(itertools.islice(rows, HEADER_SEARCH_ROWS))
         except FileFormatError:
             pass  # reported in the real pass, if this is the delimiter
         return _find_header(head, score)[0]
 
-    if max(map(text.count, ",;\t|")) > MAX_CELLS:
-        raise _too_many_cells(path, None)
-    scores = {delimiter: best_score(delimiter) for delimiter in _DELIMITERS[:-1]}
+    scores = {mark: best_score(mark) if mark in text else 0 for mark in _DELIMITERS[:-1]}
     best = max(scores, key=scores.__getitem__)
     return best if scores[best] > 0 or best_score(" ") <= 0 else " "
 
 
-def _csv_rows(text: str, delimiter: str, path: FilePath, strict: bool = True) -> Iterator[Row]:
+def csv_rows(
+    text: str, delimiter: str, path: FilePath, first_line: int = 1, strict: bool = True
+) -> Iterator[Row]:
+    """Yield the rows of a text, with their cells trimmed."""
     if '"' in text:  # the csv module takes no padding after a closing quote
         mark, blank = re.escape(delimiter), "[ ]" if delimiter == "\t" else "[ \t]"
         if delimiter != " " and re.search(rf'"{blank}++(?:{mark}|[\r\n]|\Z)', text):
@@ -179,11 +236,11 @@ def _csv_rows(text: str, delimiter: str, path: FilePath, strict: bool = True) ->
     reader = csv.reader(
         io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
     )
-    line = 1
+    line = first_line
     try:
         for cells in reader:
-            yield line, [cell.strip(_PADDING) for cell in cells]
-            line = reader.line_num + 1
+            yield line, [cell.strip(PADDING) for cell in cells]
+            line = reader.line_num + first_line
     except csv.Error as error:
         cause = "a quotation mark is not closed, or stands inside a quoted cell"
         if "limit" in str(error):
@@ -191,28 +248,43 @@ def _csv_rows(text: str, delimiter: str, path: FilePath, strict: bool = True) ->
         raise FileFormatError(f"{cause}.", path, line) from None
 
 
-def _worksheet(data: bytes, path: FilePath, score: Score, sheet: str | int | None) -> list[Row]:
+def _parquet_rows(path: FilePath) -> Iterator[Row]:
+    from pp_se_adapters.tables.parquet import Parquet
+
+    file = Parquet(path)
+    if file.size * len(file.header) > MAX_CELLS:
+        raise _too_many_cells(path, None)
+    yield 0, file.header
+    batches = (zip(*(c.to_pylist() for c in columns), strict=True) for columns in file.batches())
+    for line, cells in enumerate(itertools.chain.from_iterable(batches), 1):
+        yield line, ["" if cell is None or cell != cell else cell for cell in cells]
+
+
+def worksheet_rows(path: FilePath, score: Score, sheet: str | int | None) -> list[Row]:
+    """Return the rows of the chosen sheet, or else of the only one that has a header."""
     from pp_se_adapters.tables.workbook import Workbook
 
     def trimmed(rows: Iterable[Row]) -> Iterator[Row]:
         for line, cells in rows:
-            yield line, [cell.strip(_PADDING) if isinstance(cell, str) else cell for cell in cells]
+            yield line, [cell.strip(PADDING) if isinstance(cell, str) else cell for cell in cells]
 
-    def has_header(name: str) -> bool:
-        head = itertools.islice(_filled(trimmed(book.rows(name))), HEADER_SEARCH_ROWS)
-        return _find_header(list(head), score)[0] > 0
+    def header_score(name: str) -> int:
+        head = itertools.islice(filled(trimmed(book.rows(name))), HEADER_SEARCH_ROWS)
+        return _find_header(list(head), score)[0]
 
-    book = Workbook(data, path, MAX_CELLS)
+    book = Workbook(read_bytes(path), path, MAX_CELLS)
     names = book.names
     if sheet is None:
         if len(names) > 1:
-            names = [name for name in names if has_header(name)] or names[:1]
+            scores = {name: min(header_score(name), 2) for name in names}  # 1 is a faint likeness
+            best = max(1, *scores.values())
+            names = [name for name in names if scores[name] == best] or names[:1]
     elif sheet in names:
         names = [str(sheet)]
     elif isinstance(sheet, int) and 0 <= sheet < len(names):
         names = [names[sheet]]
     else:
-        raise FileFormatError(f"there is no sheet {sheet!r}. The sheets are {names}.", path)
+        raise NoTableError(f"there is no sheet {sheet!r}. The sheets are {names}.", path)
     if len(names) > 1:
-        raise FileFormatError(f"the sheets {names} each hold a table. Choose with sheet=.", path)
+        raise NoTableError(f"the sheets {names} each hold a table. Choose with sheet=.", path)
     return list(trimmed(book.rows(names[0], check_formulas=True))) if names else []

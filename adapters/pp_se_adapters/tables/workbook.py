@@ -11,9 +11,18 @@ from collections.abc import Iterator
 from typing import Any
 
 from pp_se_adapters.errors import FileFormatError
+from pp_se_adapters.tables.table import Percentage
 from pp_se_adapters.text import MAX_LINES, MAX_UNPACKED_BYTES, FilePath
 
 _FORMULA = re.compile(rb"<(?:\w{1,20}:)?f[ >/]")
+
+
+def _value(cell: Any) -> Any:
+    """Return a cell's value. An empty one is an empty string."""
+    value = cell.value
+    if isinstance(value, int | float) and cell.has_style and cell.number_format.endswith("%"):
+        return Percentage(value)
+    return "" if value is None else value
 
 
 class Workbook:
@@ -78,7 +87,7 @@ class Workbook:
                     )
                 if formulas is not None:
                     self._check_computed(line, cells, next(formulas))
-                yield line, ["" if cell.value is None else cell.value for cell in cells]
+                yield line, [*map(_value, cells)]
 
     def _check_computed(self, line: int, cells: Any, sources: Any) -> None:
         for column, (cell, source) in enumerate(zip(cells, sources, strict=True), 1):

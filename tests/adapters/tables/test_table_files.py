@@ -26,6 +26,7 @@ from pp_se_adapters import (
 HEADER = "name,measurement_type,element_type,element,value,std_dev,side\n"
 METERS = HEADER + "U Süd,v,bus,4,1.025,0.004,\nP1,p,line,2,-1250.5,1.5,to\nQ1,q,trafo,0,,2,hv\n"
 SERIES = "time,P1,U Süd\n2024-02-13 08:00:00,-1250.5,1.025\n2024-02-13 20:15:30,,0.99\n"
+pytestmark = pytest.mark.filterwarnings("ignore:.*meters found a column")
 TIMES = pd.to_datetime(["2024-02-13 08:00:00", "2024-02-13 20:15:30"])
 
 
@@ -217,7 +218,7 @@ def test_other_time_columns(net, save):
         ("time,P1,Q2\n0,1,1", (1, 3), "named 'Q2'"),
         ("time,P1,p1\n0,1,1", (1, 3), "also the name"),
         ("P1,Q1\n0,1", (1, 1), "must hold the time"),
-        ("time,P1\n0,1\n1,Bad", (3, 2), "'Bad'"),
+        ("time,P1\n0,1\n1,Bda", (3, 2), "'Bda'"),
         ("time,P1\n0,1\n,1", (3, 1), "missing"),
         ("time,P1\n13/02/2024,1\n02/14/2024,1", (3, 1), "dayfirst=True"),
         ("time,P1\n2024-02-30,1", (2, 1), "not a valid time"),
@@ -325,7 +326,7 @@ def test_failed_write_leaves_the_old_file(net, save, monkeypatch):
     ("columns", "cells", "cause"),
     [
         ("std_dev,Sdie", "1,To", "Rename it to side"),
-        ("std_dev,Unit", "1,kW", "must be in MW"),
+        ("std_dev,Unit", "1,kV", "cannot be converted to MW"),
         ("st_dev", "1", "If 'st_dev' is that"),
     ],
 )
@@ -343,6 +344,6 @@ def test_natural_words_are_understood(net, save):
     assert table[["measurement_type", "side"]].to_numpy().tolist() == [["v", None], ["p", "to"]]
 
 
-def test_a_row_of_foreign_units_draws_a_warning(net, save):
-    with pytest.warns(EstimationWarning, match="'kW' is not converted"):
-        read_series(save(SERIES.replace("\n", "\n,kW,pu\n", 1)), net)
+def test_a_row_of_units_is_heeded(net, save):
+    series = read_series(save(SERIES.replace("\n", "\n,kW,pu\n", 1)), net)
+    assert series.iloc[0].tolist() == [1.025, -1.2505]

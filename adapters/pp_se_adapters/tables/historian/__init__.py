@@ -1,0 +1,1 @@
+"""A historian's export: from its cells, block by block, to one row per instant."""
