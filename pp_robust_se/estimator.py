@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any
@@ -12,7 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pp_robust_se.errors import EstimationError, MeasurementError
+from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.methods.base import Method
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.results.kept import Keep
@@ -25,8 +26,8 @@ from pp_robust_se.series.stream import stream
 class Estimator:
     """A state estimator for one net and one set of meters.
 
-    It takes what it needs from the net at once, and neither changes the net nor follows later
-    changes to it. One estimator serves one thread at a time.
+    It takes what it needs from the net at once, and never changes the net. It follows later
+    changes to the net only on `update`. One estimator serves one thread at a time.
 
     Parameters
     ----------
@@ -47,8 +48,14 @@ class Estimator:
     def __init__(self, net: Net, algorithm: str = "ltsr", **options: Any) -> None:
         self.algorithm = algorithm
         self._pipeline = Pipeline(net, algorithm, options)
-        self._net = copy.copy(net)
-        self._problem, self._method = self._pipeline.problem, self._pipeline.method
+
+    @property
+    def _problem(self) -> Problem:
+        return self._pipeline.problem
+
+    @property
+    def _method(self) -> Method:
+        return self._pipeline.method
 
     def __repr__(self) -> str:
         buses, rows = len(self._problem.network.bus_labels), len(self._problem.meters.table_labels)
@@ -69,6 +76,33 @@ class Estimator:
             If the readings leave some voltages open.
         """
         return self._pipeline.run(self._readings(values))
+
+    def update(self, net: Net) -> None:
+        """Follow changes to the net: switches, ``in_service``, taps, shunt steps, ``std_dev``.
+
+        Afterwards this estimates as a new Estimator with the same options would, whatever has
+        changed. It is quicker than making one, since it keeps what the change leaves as it was.
+        If the changed net cannot be used, the estimator stays as it was.
+
+        Parameters
+        ----------
+        net : pandapowerNet
+            The net that the estimator was made from, or a copy of it.
+
+        Examples
+        --------
+        >>> import pandapower.networks as pn
+        >>> import pp_robust_se as rse
+        >>> net = pn.case14()
+        >>> _ = rse.simulate_measurements(net, seed=0)
+        >>> estimator = rse.Estimator(net)
+        >>> net.line.at[3, "in_service"] = False
+        >>> _ = rse.simulate_measurements(net, seed=0)
+        >>> estimator.update(net)
+        >>> estimator.run().model.empty
+        True
+        """
+        self._pipeline.update(net)
 
     def reset(self) -> None:
         """Forget the last state and the numeric factors, and keep the structure."""
@@ -129,7 +163,7 @@ class Estimator:
         """Like `run_series`, but yield one result per chunk, so that memory stays bounded."""
         several = isinstance(chunks, Iterable) and not isinstance(chunks, pd.DataFrame | np.ndarray)
         chunks = chunks if several else [chunks]
-        wanted = Keep(keep, self._net, self._problem.options.model)
+        wanted = Keep(keep, self._pipeline.net, self._problem.options.model)
         return stream(self._pipeline, chunks, n_jobs, executor, progress, wanted)
 
     def map_series(

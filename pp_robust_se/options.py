@@ -12,6 +12,8 @@ import numpy as np
 from pp_robust_se.errors import EstimationError, check_choice, check_number, suggestion
 from pp_robust_se.metering.injections import ZeroInjection
 
+_NOT_ONLY_FLAGS = ("forecasts", "estimate_taps")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -27,6 +29,7 @@ class Options:
     bus_power_includes_shunts: bool = False
     unobservable: str = "raise"
     forecasts: bool | float = False
+    estimate_taps: bool | Iterable[Any] = False
 
     def __post_init__(self) -> None:
         check_choice("init", self.init, ("flat", "slack", "results"))
@@ -37,11 +40,23 @@ class Options:
         if isinstance(self.fuse_buses_with_bb_switch, str):
             check_choice("fuse_buses_with_bb_switch", self.fuse_buses_with_bb_switch, ("all",))
         self._check_forecasts()
+        self._check_taps()
         for option in fields(self):
-            is_flag = isinstance(option.default, bool) and option.name != "forecasts"
+            is_flag = isinstance(option.default, bool) and option.name not in _NOT_ONLY_FLAGS
             if is_flag and getattr(self, option.name) not in (True, False):
                 value = getattr(self, option.name)
                 raise EstimationError(f"{option.name} must be True or False, but is {value!r}.")
+
+    def _check_taps(self) -> None:
+        taps = self.estimate_taps
+        if isinstance(taps, str) or not isinstance(taps, Iterable | bool | np.bool_):
+            raise EstimationError(
+                f"estimate_taps must be True, False or a list of transformers, but is {taps!r}."
+            )
+        taps = (tuple(taps) or False) if isinstance(taps, Iterable) else bool(taps)
+        object.__setattr__(self, "estimate_taps", taps)
+        if taps and self.model != "ac":
+            raise EstimationError(f'estimate_taps needs model="ac", but it is {self.model!r}.')
 
     def _check_forecasts(self) -> None:
         if not isinstance(self.forecasts, Real | np.bool_) or not 0 <= self.forecasts < 5:
@@ -54,6 +69,17 @@ class Options:
                 'model="3ph" cannot use forecasts. Use model="ac", or add rows for the unmetered '
                 "loads to net.measurement, phase by phase."
             )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelErrorOptions(Options):
+    """Options of the methods that weigh errors of the net beside those of the meters."""
+
+    model_errors: str = "ignore"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("model_errors", self.model_errors, ("correct", "report", "ignore"))
 
 
 SomeOptions = TypeVar("SomeOptions", bound=Options)

@@ -141,7 +141,9 @@ def install() -> None:
     def dispatch(self: Any, *args: Any, **keywords: Any) -> Any:
         algorithm = keywords.get("algorithm")
         if algorithm not in METHODS and not isinstance(self.solver, _Solver):
-            clear_results(self.net, ["res_measurement_est", "res_instrument_est"])  # only ours
+            clear_results(
+                self.net, ["res_measurement_est", "res_instrument_est", "res_model_est"]
+            )  # only ours
             return original(self, *args, **keywords)
         options = signature.bind(self, *args, **keywords).arguments
         options |= options.pop("opt_vars", {})

@@ -71,6 +71,11 @@ class GaussNewton:
         self._weight = np.zeros((0, 2))  # by slot, as in the factor
         self._stiffening: Floats | None = None  # and what was added to that
 
+    @property
+    def penalty(self) -> Floats:
+        """The weight that each constraint has in the latest factor."""
+        return self._penalty
+
     def fit(self, readings: Readings, state: Floats, stopping: Stopping) -> Fit:
         """Iterate from `state`. Held components keep their values."""
         anchor, weak_anchor = self.currents.anchors(readings)

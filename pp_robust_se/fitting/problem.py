@@ -62,6 +62,7 @@ class Solution:
     faults: list[tuple[Mask | Integers, str]] = field(default_factory=list)  # known to the method
     n_faults: int | None = None  # the rows of one explanation count once
     cost: float = np.inf  # the objective plus the prices of the faults, where these were sought
+    price: float = 16.0  # in that cost, of the last gross error
     doubtful: Mask | None = None  # per node: the rival explanations disagree on its voltage
     rescaled: bool = False  # std_dev was found too small, and the frame has other weights
     notes: list[str] = field(default_factory=list)  # warnings, unless a mistake explains them
@@ -87,9 +88,15 @@ class Problem:
         With forecasts, what settles their weights in each frame.
     """
 
-    def __init__(self, net: Net, options: Options) -> None:
+    def __init__(
+        self,
+        net: Net,
+        options: Options,
+        layout: Layout | None = None,
+        system: GainSystem | None = None,
+    ) -> None:
         self.options, self.sn_mva = options, float(net.sn_mva)
-        self.layout = layout = (PhaseLayout if options.model == "3ph" else Layout)(
+        self.layout = layout = layout or (PhaseLayout if options.model == "3ph" else Layout)(
             net, options.zero_injection, options.bus_power_includes_shunts
         )
         self.network, self.meters, self.plan = layout.network, layout.meters, Plan(layout)
@@ -111,7 +118,7 @@ class Problem:
         n_nodes = self.network.n_nodes
         extra = np.zeros(layout.n_variables, dtype=bool)
         extra[layout.parts] = True
-        system = GainSystem(layout.pattern, layout.constraints, loose=extra)
+        system = system or GainSystem(layout.pattern, layout.constraints, loose=extra)
         model = layout.dc_model() if options.model == "dc" else layout.ac_model()
         self.solver = GaussNewton(model, system, layout.sites, layout.rows, layout.offsets, n_nodes)
         linear = model if options.model == "dc" else layout.start_model()

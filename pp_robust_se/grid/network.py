@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 from pp_robust_se.errors import EstimationError, listing
-from pp_robust_se.grid.branches import Net, bus_positions, model_options, pi_models
+from pp_robust_se.grid.branches import Net, PiModels, bus_positions, model_options, pi_models
 from pp_robust_se.grid.facts import grid_forming_buses, with_series_compensators
 from pp_robust_se.grid.shunts import charging_ends, shunt_elements, star_point_losses
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask, wrap
@@ -34,6 +34,14 @@ def sum_by(group: Integers, values: Complexes, size: int) -> Complexes:
     return real + 1j * imaginary
 
 
+def terminal_admittances(series: Complexes, shunt: Complexes, tap: Complexes) -> Complexes:
+    """Turn pi models into (branches, 2, 2): at each end, the factors of its own and the other V."""
+    first, second = series.T
+    own = np.column_stack([first / abs(tap) ** 2, second]) + shunt
+    other = np.column_stack([-first / tap.conj(), -second / tap])
+    return np.stack([own, other], axis=2)
+
+
 class Network:
     """The electrical model of a net. It holds no reference to the net.
 
@@ -43,6 +51,8 @@ class Network:
 
     Attributes
     ----------
+    models : PiModels
+        Pass those of an earlier network, brought up to date, to spare pandapower the work.
     bus_node : (buses,)
     ends : (branches, 2)
         The nodes of every branch; only the `active` ones carry current.
@@ -54,7 +64,7 @@ class Network:
         Those whose flow is an unknown. The others in service are branches.
     node_shunt : (nodes,)
     island : (nodes,)
-    slack_node, slack_angle
+    slack_bus, slack_node, slack_angle
         In order of precedence; radians.
     main_slack : (islands,)
         Each island's first slack, as a position in those.
@@ -63,7 +73,7 @@ class Network:
         Star points and open ends, where nothing can be injected.
     """
 
-    def __init__(self, net: Net) -> None:
+    def __init__(self, net: Net, models: PiModels | None = None) -> None:
         _check_tables(net)
         options = model_options(net)
         self.bus_labels = net.bus.index.copy()
@@ -73,7 +83,10 @@ class Network:
         hosts = [bus_positions(net, "trafo3w", "hv_bus"), bus_positions(net, "xward", "bus")]
         kv = self.bus_kv[np.concatenate([np.arange(n_buses), *hosts])]
         self.coupler_ends, self.impedance_switches = self._couplers(net)
-        models = with_series_compensators(pi_models(net, kv, self.impedance_switches), net, kv)
+        switches = net.switch.index[self.impedance_switches]
+        if models is None or not np.array_equal(models.labels.get("switch", []), switches):
+            models = pi_models(net, kv, self.impedance_switches)
+        self.models, models = models, with_series_compensators(models, net, kv)
         self.series, self.shunt, self.tap = models.series, models.shunt, models.tap
         self.rows, self.labels = models.rows, models.labels
         self.terminal_kv = kv[models.ends].ravel()
@@ -103,6 +116,7 @@ class Network:
         self.n_nodes = int(live.sum())
         self.island = np.unique(island[live], return_inverse=True)[1]
         self.bus_node, self.slack_node, self.ends = node[:n_buses], node[slack_bus], node[points]
+        self.slack_bus = slack_bus
         self.main_slack = np.unique(self.island[self.slack_node], return_index=True)[1]
         self.active = in_service & (self.ends >= 0).all(axis=1)
         self.star_node = node[n_buses : n_buses + n_stars]
@@ -206,10 +220,8 @@ class Network:
     @cached_property
     def terminal_admittance(self) -> Complexes:
         """(terminals, 2): the current into each is own * V(own end) + other * V(other end)."""
-        first, second = self.series.T
-        own = np.column_stack([first / abs(self.tap) ** 2, second]) + self.shunt
-        other = np.column_stack([-first / self.tap.conj(), -second / self.tap])
-        return (np.stack([own, other], axis=2) * self.active[:, None, None]).reshape(-1, 2)
+        closed = terminal_admittances(self.series, self.shunt, self.tap)
+        return (closed * self.active[:, None, None]).reshape(-1, 2)
 
     @cached_property
     def incidence(self) -> sparse.csr_array:

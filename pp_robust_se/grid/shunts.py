@@ -18,7 +18,7 @@ class Shunts(NamedTuple):
     admittance: Complexes  # the conjugate of the MVA drawn at 1 pu; zero when out of service
 
 
-def shunt_elements(net: Net) -> dict[str, Shunts]:
+def shunt_elements(net: Net, checked: bool = True) -> dict[str, Shunts]:
     """Return the shunts, and the impedance parts of wards and xwards."""
     found = {}
     for table in ("shunt", "ward", "xward"):
@@ -32,7 +32,7 @@ def shunt_elements(net: Net) -> dict[str, Shunts]:
         else:
             drawn = rows["pz_mw"].to_numpy(float) + 1j * rows["qz_mvar"].to_numpy(float)
         drawn = np.where(rows["in_service"].to_numpy(bool), drawn, 0.0)
-        if not np.isfinite(drawn).all():
+        if checked and not np.isfinite(drawn).all():
             where = listing("row", rows.index[~np.isfinite(drawn)])
             raise EstimationError(f"The rated power is missing in {where} of net.{table}.")
         found[table] = Shunts(bus, drawn.conj())

@@ -7,6 +7,7 @@ the others. So every row keeps its own meaning, and a partial meter is never tak
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -124,6 +125,12 @@ class Injections:
         self.n_elements = np.bincount(part, minlength=len(self.bus))
         self.on_dc_line = _marked(part[elements.on_dc_line[kept]], len(self.bus))
         self._substitute()
+
+    def on(self, network: Network, meters: Meters) -> Injections:
+        """Return the same parts, for a network with the same nodes and meters on the same parts."""
+        same = copy.copy(self)
+        same._network, same._meters = network, meters
+        return same
 
     def _substitute(self) -> None:
         n_parts, n_nodes = len(self.bus), self._network.n_nodes

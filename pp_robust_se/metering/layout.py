@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import TypeVar
@@ -96,12 +97,48 @@ class Layout:
         held = np.concatenate([np.flatnonzero(self.injections.zero), sources])
         self.site_node = np.concatenate([meters.node[live[first]], held])
         self.n_sites = len(self.site_node)
+        self._first_rows, self._placed = live[first], meters.live
         self._compose(live[first], held)
         self._enter(np.append(kind[first], np.full(len(held), POWER)))
         special = np.concatenate([self.offsets.node, self.offsets.parent, network.slack_node])
         self.constraints = Constraints(
             len(first) + np.arange(len(held)), np.where(np.isin(held, special), -1, held)
         )
+
+    def following(
+        self, network: Network, meters: Meters, injections: Injections, recompose: bool
+    ) -> Layout | None:
+        """Return these sites for a network with the same nodes; None if they do not serve it.
+
+        A branch that has gone out keeps its entries, as zeros. `recompose` says that more than the
+        branches' admittances and the readings may have changed.
+        """
+        held = self.site_node[self.constraints.site]
+        zero = np.array_equal(injections.zero, self.injections.zero)
+        same = zero and len(injections.free) == len(self.injections.free)
+        if not same or (meters.live & ~self._placed).any():
+            return None
+        new = copy.copy(self)
+        vars(new).pop("pattern", None)
+        new.network, new.meters, new.injections = network, meters, injections
+        if recompose:
+            new._compose(self._first_rows, held)
+            site, terminal, _ = self._terms
+            sign = new.terminals[site, terminal] if len(site) else np.zeros(0)
+            if np.count_nonzero(sign) < new.terminals.nnz or (new.extras != self.extras).nnz:
+                return None
+            new._terms = site, terminal, sign
+        if meters.std_dev is not self.meters.std_dev:
+            parents = stiff_parents(network, new._branch_precision())
+            if not np.array_equal(parent_array(parents, self.n_variables), self.parent):
+                return None
+        coefficient = new._spread(*network.terminal_admittance.T, len(self.sites.variable))
+        coefficient[self._own] += new.admittance
+        extra = self.sites.variable >= network.n_nodes
+        coefficient[extra] = self.sites.coefficient[extra]
+        coefficient[gather(self.sites.start, new._dry_ammeters(self.sites.kind))[0]] = 0.0
+        new.sites = self.sites._replace(coefficient=coefficient)
+        return new
 
     def _sort_out_ammeters(self) -> None:
         """Keep the ammeters on elements and couplers whose current is a sum of branch currents."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pp_robust_se.errors import MeasurementError, listing, suggestion
 from pp_robust_se.grid.branches import Net, bus_positions
 from pp_robust_se.grid.facts import SHUNT_DEVICES
 from pp_robust_se.grid.network import SIDES, SWITCHED, Network
+from pp_robust_se.grid.states import Differences
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 
 # A quantity's code is 2 * kind of site + component.
@@ -130,6 +132,33 @@ class Meters:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def following(self, net: Net, network: Network, changed: Differences) -> Meters | None:
+        """Return these rows for a net with the same nodes; None if they must be read anew."""
+        new = copy.copy(self)
+        new.live, new.set_aside = self.live.copy(), list(self.set_aside)
+        aside = np.any([self.node < 0, *(rows for rows, _ in self.set_aside)], axis=0)
+        for table, column in changed:
+            if column == "in_service" and table in TABLES:
+                rows = np.flatnonzero(self.table == TABLES.index(table))
+                on = net[table][column].to_numpy(bool)[self.position[rows]]
+                terminal = self.terminal[rows]
+                new.live[rows] = np.where(terminal >= 0, network.active[terminal // 2], on)
+            elif table == "measurement":
+                places, numbers = changed[table, column], self._numbers(net.measurement, column)
+                plain = (
+                    np.isfinite(numbers[places])
+                    if column == "value"
+                    else numbers[places] < _NOT_USED
+                )
+                if not plain.all() or aside[places].any() or np.isin(places, self.blank).any():
+                    return None
+                name = "values" if column == "value" else column
+                setattr(new, name, getattr(self, name).copy())
+                getattr(new, name)[places] = numbers[places]
+        new.live &= ~aside
+        new._check_std_dev()
+        return new
 
     def padded(self, values: Floats) -> Floats:
         """Append the net's own forecasts to values that are only those of the user's rows."""

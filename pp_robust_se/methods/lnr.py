@@ -9,11 +9,11 @@ from pp_robust_se.faults.largest_residual import remove_largest_residuals
 from pp_robust_se.fitting.problem import Solution
 from pp_robust_se.methods.base import Method
 from pp_robust_se.numerics.kernel import Floats
-from pp_robust_se.options import Options
+from pp_robust_se.options import ModelErrorOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class LnrOptions(Options):
+class LnrOptions(ModelErrorOptions):
     """The names are those of pandapower's ``remove_bad_data`` and ``chi2_analysis``."""
 
     rn_max_threshold: float = 3.0

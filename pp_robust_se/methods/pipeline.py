@@ -10,12 +10,15 @@ from pp_robust_se.errors import EstimationError, UnobservableError, check_choice
 from pp_robust_se.faults.review import review, screened_note
 from pp_robust_se.faults.screen import implausible, with_screened
 from pp_robust_se.faults.table_mistakes import TableMistakes
+from pp_robust_se.fitting.following import following
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.grid.states import differences, refreshed, snapshot
 from pp_robust_se.metering.forecasts import with_forecasts
 from pp_robust_se.metering.phases.column import warn_of_single_phases
 from pp_robust_se.methods import METHODS
 from pp_robust_se.methods.base import Method
+from pp_robust_se.methods.models import Models, Prepared
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.options import parse
 from pp_robust_se.results.kept import Keep
@@ -38,26 +41,53 @@ class Pipeline:
             raise EstimationError(
                 f'{algorithm} is balanced. model="3ph" needs fast_wls, lnr or ltsr.'
             )
-        self.algorithm, net = algorithm, with_forecasts(net, parsed.forecasts)
-        self.problem = Problem(net, parsed)
-        self.method = method(self.problem, parsed, net)
-        self.mistakes = TableMistakes(self.problem)
+        if parsed.estimate_taps and algorithm == "direct_phasor":
+            raise EstimationError(
+                'direct_phasor is linear, and cannot estimate taps. Use "fast_wls" or "ltsr".'
+            )
+        self.algorithm, self.net = algorithm, snapshot(net)
+        net = with_forecasts(self.net, parsed.forecasts)
+        self.models = Models(Prepared(net, Problem(net, parsed), method), solve)
         self.keep: Keep | None = None  # while a series needs something of each `Result`
 
+    @property
+    def problem(self) -> Problem:
+        """That of the model in force, which a frame or the states of a series may change."""
+        return self.models.current.problem
+
+    @property
+    def method(self) -> Method:
+        """The method, as prepared for the model in force."""
+        return self.models.current.method
+
+    @property
+    def mistakes(self) -> TableMistakes:
+        """What looks for mistakes of the whole table."""
+        return self.models.current.mistakes
+
     def reset(self) -> None:
-        """Forget the last state and the numeric factors."""
-        self.problem.reset()
-        self.method.reset()
+        """Forget the last state, the numeric factors, and what was found of the net."""
+        self.models.reset()
+
+    def update(self, net: Net) -> None:
+        """Go on with a changed net. If that fails, all stays as it was."""
+        changed, old = differences(self.net, net), self.models.variants.own
+        if changed == {}:
+            return
+        copied = snapshot(net) if changed is None else refreshed(self.net, net, changed)
+        net = with_forecasts(copied, old.problem.options.forecasts)
+        problem = following(old.problem, net, changed if net is copied else None)
+        self.models, self.net = Models(Prepared(net, problem, type(old.method)), solve), copied
 
     def run(self, values: Floats) -> Result:
         """Estimate one frame."""
         values = self.problem.meters.padded(values)
         told = self.mistakes.screen(self.problem.meters.checked(values))
-        solution = solve(self.method, values)
+        solution = self.models.estimate(values)
         solution = review(self.problem, self.mistakes, values, solution, told)
         self.problem.state = solution.fit.state if solution.fit.converged else None
         kind = PhaseResult if self.problem.options.model == "3ph" else Result
-        return kind(self.algorithm, self.problem, solution)
+        return kind(self.algorithm, self.problem, solution, self.models.account)
 
 
 def solve(method: Method, values: Floats) -> Solution:

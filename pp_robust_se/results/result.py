@@ -10,9 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError
+from pp_robust_se.faults.model.findings import Account, table_of
 from pp_robust_se.faults.naming import name_faults
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.grid.states import apply_changes, check_cells, with_changes
 from pp_robust_se.metering.layout import Layout
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask, wrap
 from pp_robust_se.results.elements import ElementResults
@@ -40,7 +42,9 @@ class Result:
         Empty, or why there is no estimate.
     """
 
-    def __init__(self, algorithm: str, problem: Problem, solution: Solution) -> None:
+    def __init__(
+        self, algorithm: str, problem: Problem, solution: Solution, account: Account | None = None
+    ) -> None:
         self.algorithm = algorithm
         self.converged = bool(solution.fit.converged)
         self.iterations = solution.fit.iterations
@@ -49,7 +53,7 @@ class Result:
         self.poor_fit, self.failure = solution.poor_fit, solution.failure
         self._layout: Layout = problem.layout
         self._unusable, self._dc = problem.unusable, problem.options.model == "dc"
-        self._solution = solution
+        self._solution, self._account = solution, account or Account()
         self._table = slice(len(problem.meters.table_labels))  # forecasts follow the user's rows
 
     def __repr__(self) -> str:
@@ -210,6 +214,25 @@ class Result:
         known &= rows | (np.diff(layout.extras.indptr) == 0)[layout.rows.slot >> 1]
         return np.where(known, values.ravel()[layout.rows.slot], np.nan)
 
+    @cached_property
+    def model(self) -> pd.DataFrame:
+        """What is wrong with the net: the table that `write` stores as ``net.res_model_est``."""
+        return table_of(self._account.findings)
+
+    def apply_model(self, net: Net) -> None:
+        """Write the corrections and the estimated taps into a net.
+
+        Where several errors explain the readings equally well, this takes the one that fits best.
+        A suspect that a faulty meter explains as well is left as it is.
+
+        Parameters
+        ----------
+        net : pandapowerNet
+            The net that the estimator was made from, or a copy of it. It is changed in place.
+        """
+        check_cells(net, self._account.mends)
+        apply_changes(net, self._account.mends)
+
     def write(self, net: Net) -> None:
         """Fill the ``res_*_est`` tables of the net that the estimator was made from.
 
@@ -234,7 +257,10 @@ class Result:
 
     def _tables(self, net: Net) -> dict[str, pd.DataFrame]:
         if not self.converged:
-            return {"res_measurement_est": self.measurements.iloc[:0].copy()}
+            empty = self.measurements.iloc[:0].copy()
+            return {"res_measurement_est": empty, "res_model_est": self.model.copy()}
+        if self._account.in_force:
+            net = with_changes(net, self._account.in_force)
         maker = Tables(net, self._layout, self._state, self._dc)
         tables = maker.all() | self._injections.tables(net)
         if self._solution.flow_std is not None:
@@ -244,5 +270,6 @@ class Result:
             tables["res_bus_est"]["vm_std_pu"] = relative * self.vm_pu
             tables["res_bus_est"]["va_std_degree"] = np.degrees(angle) + 0 * self.va_degree
         tables["res_measurement_est"] = self.measurements.copy()
+        tables["res_model_est"] = self.model.copy()
         tables |= {name: table.copy() for name, table in self._solution.tables.items()}
         return tables

@@ -12,6 +12,7 @@ they are, but makes H'WH positive definite, so that one fixed pivot order always
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -136,13 +137,23 @@ class GainSystem:
             ends[0] > ends[1],
         )
 
-        size = len(rank)
+        self._size, self._schedule = len(rank), Schedule.of(self.pattern)
+        self._all_ranks = as_indices(rank)
+        self._allocate()
+
+    def twin(self) -> GainSystem:
+        """Return a system with the same ordering and pattern, and numbers of its own."""
+        twin = copy.copy(self)
+        twin._allocate()
+        return twin
+
+    def _allocate(self) -> None:
+        size = self._size
         self._pivots = ldl.Pivots(np.ones(size), np.empty((size, 2)), np.ones((size, 2, 2)))
         self._pivots.sign[self.multiplier_rank] = -1.0
-        self._size, self._schedule = size, Schedule.of(self.pattern)
         self._local = LocalInverse(self.pattern)
         self.factor = np.empty((len(self.pattern.row), 2, 2))
-        self.jacobian = np.zeros((pattern.nnz, 2, 2))  # the one that `factor` was made from
+        self.jacobian = np.zeros((len(self._column), 2, 2))  # the one that `factor` was made from
         self.energy = 0.0
         self._inverse: Floats | None = None
         self._note_pivots()
@@ -261,8 +272,11 @@ class GainSystem:
     def combination_covariance(
         self, variable: Indices | Integers, owner: Integers, coefficient: Floats
     ) -> Floats:
-        """Return A inv(G) A' for a few sparse rows: A[owner, variable] = coefficient, (n, 2)."""
-        columns, inverse = as_indices(self.rank[variable]), self.selected_inverse()
+        """Return A inv(G) A' for a few sparse rows: A[owner, variable] = coefficient, (n, 2).
+
+        The constraints' multipliers count as variables, after the others.
+        """
+        columns, inverse = self._all_ranks[variable], self.selected_inverse()
         return self._local.product(self.factor, inverse, columns, owner, coefficient)
 
 

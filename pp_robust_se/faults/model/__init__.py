@@ -1,0 +1,1 @@
+"""Errors of the net itself, as explanations that compete with faults of meters."""

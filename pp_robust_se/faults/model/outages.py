@@ -1,0 +1,177 @@
+"""Parts of the grid that are dead, although the net has them supplied."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_robust_se.faults.model.candidate import Candidate, Signature
+from pp_robust_se.faults.model.scene import Scene
+from pp_robust_se.faults.model.wiring import Element, Wiring
+from pp_robust_se.faults.tuning import TIE
+from pp_robust_se.grid.network import components
+from pp_robust_se.grid.states import Change
+from pp_robust_se.metering.meters import V
+from pp_robust_se.numerics.kernel import Floats, Integers
+
+_MOST_FEEDS = 24  # candidates
+_MOST_CUT = 12  # branches around a dead part of a mesh
+_FURTHER_BRANCH = 4.0  # the price of each of them beyond the first
+
+
+class Supply(NamedTuple):
+    """The closed connections between buses, and a depth-first tree of them from the slacks.
+
+    An edge is a pair of vertices: buses, then the star points, then one root behind the slacks.
+    """
+
+    edges: Integers
+    branch: Integers  # of each edge; for a coupler, -1 less its place in `Wiring.couplers`
+    order: Integers  # of the live vertices, as they were reached
+    bridges: Integers  # (n, 3): an edge, and the first and last + 1 place in `order` behind it
+
+
+def candidates(scene: Scene) -> Iterator[list[Candidate]]:
+    """Yield groups of rival outages, if readings of zero were disbelieved."""
+    meters, n_buses = scene.meters, len(scene.network.bus_node)
+    doubted = scene.rejected if scene.fit.converged else meters.live & (meters.quantity == V)
+    rows = np.flatnonzero(doubted & scene.frame.received & ~meters.is_angle)
+    rows = rows[scene.value[rows] ** 2 * scene.weight[rows] < scene.price]
+    if not len(rows):
+        return
+    live = np.flatnonzero(meters.live)
+    gain = np.zeros(len(meters))
+    gain[live] = scene.cost_now(live) - scene.cost_if_dead(live)
+    gain[rows] += 0.0 if scene.fit.converged else scene.price
+    supply = _supply(scene.wiring)
+    by_bus = np.bincount(meters.bus[live], gain[live], supply.edges.max(initial=n_buses) + 2)
+    yield from _behind_bridges(scene, supply, by_bus, gain)
+    dark = meters.bus[rows[meters.quantity[rows] == V]]
+    if len(dark):
+        yield from _in_meshes(scene, supply, by_bus, gain, dark)
+
+
+def _behind_bridges(
+    scene: Scene, supply: Supply, by_bus: Floats, gain: Floats
+) -> Iterator[list[Candidate]]:
+    """Yield the single connections whose loss would darken the right buses."""
+    total = np.append(0.0, np.cumsum(by_bus[supply.order]))
+    edge, first, end = supply.bridges.T
+    behind = total[end] - total[first]
+    at_branch = np.bincount(scene.meters.terminal // 2 + 1, gain, len(scene.network.ends) + 1)
+    most = behind + np.maximum(at_branch[np.maximum(supply.branch[edge] + 1, 0)], 0.0) * (
+        supply.branch[edge] >= 0
+    )
+    waiting = np.flatnonzero(most > scene.price - 2 * TIE)
+    waiting = waiting[np.lexsort((end[waiting] - first[waiting], -(most[waiting] // TIE)))]
+    while len(waiting):
+        nested = (first[waiting] < end[waiting[0]]) & (end[waiting] > first[waiting[0]])
+        group = [
+            _fed_by(scene, supply, edge[k], supply.order[first[k]], behind[k])
+            for k in waiting[nested][:_MOST_FEEDS]
+        ]
+        yield [candidate for candidate in group if candidate]
+        waiting = waiting[~nested]
+
+
+def _fed_by(scene: Scene, supply: Supply, edge: int, head: int, known: float) -> Candidate | None:
+    """Cut the edge that feeds the vertex `head`. The fit says what the rest of the grid thinks."""
+    wiring, network, branch = scene.wiring, scene.network, int(supply.branch[edge])
+    cut = _cut(wiring, supply, edge)
+    if cut is None:
+        return None
+    buses = tuple(int(bus) for bus in supply.edges[edge] if bus < len(network.bus_node))
+    candidate = Candidate(cut[0], (cut[1],), buses, known=known, vague=True, opens=branch >= 0)
+    if branch >= 0 and scene.fit.converged:
+        candidate.signature = Signature(scene, 2)
+        candidate.signature.cut(2 * branch + int(supply.edges[edge, 0] == head), 0)
+    return candidate
+
+
+def _in_meshes(
+    scene: Scene, supply: Supply, by_bus: Floats, gain: Floats, dark: Integers
+) -> Iterator[list[Candidate]]:
+    """Yield the loss of all connections around buses at which no meter shows life."""
+    meters, terminal_bus = scene.meters, scene.network.terminal_bus
+    lit = np.zeros(len(by_bus), dtype=bool)
+    rows = np.flatnonzero(meters.live & ~scene.rejected)
+    rows = rows[scene.cost_if_dead(rows) >= scene.price]
+    flows = meters.terminal[rows]
+    lit[meters.bus[rows]] = lit[terminal_bus[flows[flows >= 0] ^ 1]] = True
+    lit[supply.order[0]], lit[dark] = True, False
+    part = components(len(lit), supply.edges[~lit[supply.edges].any(axis=1)])
+    for label in np.unique(part[dark]):
+        inside = part == label
+        edges = np.flatnonzero(inside[supply.edges].sum(axis=1) == 1)
+        if not 1 < len(edges) <= _MOST_CUT:
+            continue
+        cuts = [cut for cut in (_cut(scene.wiring, supply, edge) for edge in edges) if cut]
+        branches = supply.branch[edges]
+        outer = np.isin(meters.terminal // 2, branches[branches >= 0]) & ~inside[meters.bus]
+        known = by_bus[inside].sum() + gain[outer].sum() - _FURTHER_BRANCH * (len(edges) - 1)
+        if len(cuts) == len(edges):
+            changes = tuple(dict.fromkeys(change for _, change in cuts))
+            buses = (int(dark[part[dark] == label][0]),)
+            yield [Candidate(cuts[0][0], changes, buses, known=float(known), vague=True)]
+
+
+def _cut(wiring: Wiring, supply: Supply, edge: int) -> tuple[Element, Change] | None:
+    """Return the element that an edge belongs to, and the change that opens the edge."""
+    branch = int(supply.branch[edge])
+    if supply.order[0] in supply.edges[edge]:
+        return None
+    if branch < 0:
+        switch = wiring.couplers[-1 - branch]
+        return ("switch", switch.label), switch.to(False)
+    element, change = wiring.element(branch), wiring.opening(branch)
+    if element[0] == "trafo3w":
+        own = wiring.switches_at(2 * branch) + wiring.switches_at(2 * branch + 1)
+        change = own[0].to(False) if own else change
+    return (element, change) if change else None
+
+
+def _supply(wiring: Wiring) -> Supply:
+    if "supply" not in wiring.cache:
+        network, n_buses = wiring.network, len(wiring.network.bus_node)
+        ends = network.terminal_bus.reshape(-1, 2).copy()
+        legs, n_stars = network.rows.get("trafo3w", slice(0)), len(network.star_node)
+        stars = n_buses + np.tile(np.arange(n_stars), 3)[:, None]
+        ends[legs] = np.where(ends[legs] < 0, stars, ends[legs])
+        closed = network.active & ~network.open.reshape(-1, 2).any(axis=1) & (ends >= 0).all(axis=1)
+        links = [(*ends[branch].tolist(), branch) for branch in np.flatnonzero(closed).tolist()]
+        node, root = network.bus_node, n_buses + n_stars
+        for place, (_, bus, other, is_closed) in enumerate(wiring.couplers):
+            links += [(bus, other, -1 - place)] * bool(is_closed and node[bus] == node[other] >= 0)
+        links += [(root, bus, 0) for bus in network.slack_bus.tolist()]
+        table = np.array(links)
+        wiring.cache["supply"] = Supply(table[:, :2], table[:, 2], *_bridges(table[:, :2], root))
+    return wiring.cache["supply"]
+
+
+def _bridges(edges: Integers, root: int) -> tuple[Integers, Integers]:
+    """Walk a graph depth first from its last vertex, and return `Supply.order` and `.bridges`."""
+    leaving: list[list[tuple[int, int]]] = [[] for _ in range(root + 1)]
+    for edge, (a, b) in enumerate(edges.tolist()):
+        leaving[a].append((b, edge))
+        leaving[b].append((a, edge))
+    order, place, bridges = [root], {root: 0}, []
+    stack = [
+        [root, -1, 0]
+    ]  # a vertex, the edge to it, and the earliest place that it leads back to
+    while stack:
+        vertex, entered, earliest = top = stack[-1]
+        if leaving[vertex]:
+            other, edge = leaving[vertex].pop()
+            if other not in place:
+                place[other] = len(order)
+                stack.append([other, edge, len(order)])
+                order.append(other)
+            elif edge != entered:
+                top[2] = min(earliest, place[other])
+        elif stack.pop() and stack:
+            stack[-1][2] = min(stack[-1][2], earliest)
+            if earliest == place[vertex]:
+                bridges.append((entered, place[vertex], len(order)))
+    return np.array(order), np.array(bridges, dtype=np.int64).reshape(-1, 3)

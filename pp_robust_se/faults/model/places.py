@@ -1,0 +1,92 @@
+"""Where the readings disagree in a way that one bad meter would not cause."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_robust_se.faults.model import shunts
+from pp_robust_se.faults.model.scene import Scene
+from pp_robust_se.faults.model.wiring import Wiring
+from pp_robust_se.metering.meters import V
+from pp_robust_se.numerics.kernel import Floats, Integers
+
+_CROWD = 1.5  # rejected rows' worth of misfit at a node and its neighbours
+_STRAINED = 2.0  # a normalized residual beyond this adds to the misfit
+_CHECKED = 8.0  # spare readings at a node and its neighbours, which pin an error down there
+_SPARE = 45.0  # and in a place: so many keep a disturbance from spreading further
+_MOST_NODES, _MOST_ROWS = 200, 60
+_FEW_VOLTMETERS = 2
+
+
+class Place(NamedTuple):
+    """Some nodes, the most troubled first, and the rows at them that disagree."""
+
+    nodes: list[int]
+    rows: Integers
+    lone: bool = False  # one row, in a neighbourhood that is at peace
+
+
+def crowded(scene: Scene) -> Iterator[Place]:
+    """Yield the places with several rejected rows, or one that few others check; worst first."""
+    wiring, (rows, heat) = scene.wiring, _misfit(scene)
+    near, far, size = scene.meters.node[rows], wiring.far_node[rows], scene.network.n_nodes
+    at_node = np.bincount(np.append(near, far), np.tile(heat / 2, 2), size)
+    around = at_node + wiring.graph @ at_node
+    loose = wiring.spare + wiring.graph @ wiring.spare < _CHECKED
+    seeds = np.flatnonzero((at_node > 0.2) & ((around >= _CROWD) | (loose & (around > 0.9))))
+    taken = np.zeros(size, dtype=bool)
+    for seed in seeds[np.argsort(-(2 * at_node + around)[seeds], kind="stable")].tolist():
+        if not taken[seed]:
+            nodes = ball(wiring, [seed])
+            troubled = [node for node in nodes if at_node[node] > 0.3 and not taken[node]]
+            troubled = sorted(troubled, key=lambda node: -at_node[node]) or [seed]
+            nodes = ball(wiring, troubled[: _MOST_NODES // 10])
+            taken[[seed, *troubled]] = True
+            yield Place(nodes, rows_at(scene, nodes))
+
+
+def lone(scene: Scene) -> Iterator[Place]:
+    """Yield the rejected rows that a shunt's step or a tap could explain all alone."""
+    wiring, meters, rows = scene.wiring, scene.meters, np.flatnonzero(scene.rejected)
+    voltmeters = rows[meters.quantity[rows] == V]
+    if len(voltmeters):
+        accepted = np.flatnonzero((meters.quantity == V) & (scene.fit.readings.weight > 0))
+        count = np.bincount(wiring.zone[meters.node[accepted]], minlength=scene.network.n_nodes)
+        voltmeters = voltmeters[count[wiring.zone[meters.node[voltmeters]]] < _FEW_VOLTMETERS]
+    for row in np.append(shunts.matching(scene, rows), voltmeters):
+        yield Place([int(meters.node[row])], np.array([row]), lone=True)
+
+
+def ball(wiring: Wiring, nodes: list[int]) -> list[int]:
+    """Add to some nodes their neighbours, and more until they have enough readings to spare."""
+    found, spare = dict.fromkeys(nodes), float(wiring.spare[nodes].sum())
+    queue = list(found)
+    for place, node in enumerate(queue):
+        if len(queue) > _MOST_NODES or (place >= len(nodes) and spare > _SPARE):
+            break
+        for new in wiring.neighbours(node):
+            if new not in found:
+                found[new], spare = None, spare + wiring.spare[new]
+                queue.append(new)
+    return queue
+
+
+def rows_at(scene: Scene, nodes: list[int]) -> Integers:
+    """List the rows at some nodes that were rejected or nearly so, or the worst of them."""
+    rows, heat = _misfit(scene)
+    here = np.zeros(scene.network.n_nodes, dtype=bool)
+    here[nodes] = True
+    mine = np.flatnonzero(here[scene.meters.node[rows]])
+    return np.sort(rows[mine[np.argsort(-heat[mine], kind="stable")[:_MOST_ROWS]]])
+
+
+def _misfit(scene: Scene) -> tuple[Integers, Floats]:
+    """Return the rows that disagree, and by how much: 1 for a rejected row."""
+    if scene.misfit is None:
+        rows = np.flatnonzero(scene.rejected | (scene.normalized > _STRAINED))
+        strain = np.minimum((scene.normalized[rows] ** 2 - _STRAINED**2) / scene.price, 1.0)
+        scene.misfit = rows, np.where(scene.rejected[rows], 1.0, strain)
+    return scene.misfit
