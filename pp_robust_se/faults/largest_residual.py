@@ -7,7 +7,8 @@ from scipy import special
 
 from pp_robust_se.faults.first_fit import first_fit, robust_fit
 from pp_robust_se.faults.locality import independent, peaks
-from pp_robust_se.faults.residuals import WEAK, Examination, critical_rows, examine, refit
+from pp_robust_se.faults.residuals import Examination, critical_rows, examine, refit
+from pp_robust_se.faults.tuning import WEAK
 from pp_robust_se.faults.verdict import verdict
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem, Solution

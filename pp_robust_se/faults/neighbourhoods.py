@@ -6,18 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_robust_se.faults.explanation import Explanation
 from pp_robust_se.faults.locality import variables_of
-from pp_robust_se.faults.residuals import Examination, joint_leverage
-from pp_robust_se.faults.subsets import Subset, search
-from pp_robust_se.faults.verdict import TIE
+from pp_robust_se.faults.pricing import Groups, Labels, catalogue
+from pp_robust_se.faults.residuals import Examination, hat_product, joint_leverage
+from pp_robust_se.faults.subsets import Subset, Surroundings, search
+from pp_robust_se.faults.tuning import (
+    LARGEST_NEIGHBOURHOOD,
+    MOST_BENT,
+    NEIGHBOURHOOD,
+    RELATED,
+    TIE,
+    UNTESTABLE,
+)
 from pp_robust_se.fitting.problem import Problem
-from pp_robust_se.numerics.kernel import Floats, Indices, Integers, as_indices, kernel
+from pp_robust_se.numerics.kernel import Floats, Indices, Integers, Mask, as_indices, kernel
 from pp_robust_se.numerics.model import Sites
 from pp_robust_se.numerics.sparse.blocks import load
-
-_SIZE = 24  # rows in a neighbourhood
-_LARGEST = 96  # and in several that are searched as one
-_MOST_BENT = 40.0  # the largest error of the linear model's objective that is allowed for
 
 
 class Finding(NamedTuple):
@@ -26,7 +31,7 @@ class Finding(NamedTuple):
     rows: Integers  # the neighbourhood
     moves: Integers  # the rows that the best candidate moves into or out of the fit
     gain: float
-    tied: Integers  # the rows on which candidates that are nearly as good differ from it
+    tied: list[Integers]  # the moves from that candidate to others that are nearly as good
     rival: Integers  # the moves to a far-off candidate that may only look worse to first order
 
 
@@ -54,7 +59,8 @@ class Neighbourhoods:
         self._overlap = np.zeros(len(problem.meters))
         self._found = np.empty(len(problem.meters), dtype=np.int64)
         self._cosine = np.empty(len(problem.meters))
-        self._samples = np.random.default_rng(seed).random((samples, _LARGEST)) < 0.5
+        self._samples = np.random.default_rng(seed).random((samples, LARGEST_NEIGHBOURHOOD)) < 0.5
+        self._labels, self._place = Labels.blank(len(problem.meters)), np.full(len(self._found), -1)
 
     def around(self, exam: Examination, row: int) -> tuple[Integers, Floats]:
         """Return a row and those most like it, and how much like it they are, from 0 to 1.
@@ -69,9 +75,28 @@ class Neighbourhoods:
         relevance = cosine * (1 + np.minimum(exam.normalized[rows], 6.0))
         relevance[exam.sensitivity[rows] <= 0] = 0.0
         relevance[rows == row] = np.inf
-        order = (-relevance).argsort(kind="stable")[:_SIZE]
+        order = (-relevance).argsort(kind="stable")[:NEIGHBOURHOOD]
         order = order[relevance[order] > 0]
         return rows[order], cosine[order] / cosine[order[0]]
+
+    def with_rivals(self, exam: Examination, rows: Integers) -> Integers:
+        """Add the rows, however far away, whose test is much that of the first, a rejected one."""
+        gained = hat_product(self._problem, exam, rows[:1], np.ones(1)) ** 2
+        gained /= exam.sensitivity[rows[0]]
+        gained[rows] = 0.0
+        share = gained / (gained + np.maximum(exam.sensitivity, UNTESTABLE))
+        rivals = np.flatnonzero((share > RELATED) & (gained > UNTESTABLE))
+        # Those go first whose reading is large against the error that it would need.
+        readings = exam.fit.readings
+        size = abs(readings.value[rivals]) * np.sqrt(readings.nominal[rivals] * gained[rivals])
+        return np.append(rows, rivals[np.argsort(-size)[: 2 * NEIGHBOURHOOD]])
+
+    def with_groups(self, exam: Examination, rows: Integers, of: Integers, most: int) -> Integers:
+        """Add the groups of up to `most` rows that the rows `of` belong to, while there is room."""
+        found = np.empty(LARGEST_NEIGHBOURHOOD, dtype=np.int64)
+        found[: len(rows)], groups = rows, catalogue(self._problem.layout).groups
+        taking_part = exam.fit.readings.nominal
+        return found[: _add_groups(groups, taking_part, of, most, self._place, found, len(rows))]
 
     def widened(self, exam: Examination, rows: Integers) -> Integers:
         """Add the neighbourhoods of the rejected rows in one, and of those in these, and so on.
@@ -80,29 +105,37 @@ class Neighbourhoods:
         """
         found = rows.tolist()
         for row in found:
-            if len(found) < _LARGEST and row != found[0] and not exam.inside[row]:
+            if len(found) < LARGEST_NEIGHBOURHOOD and row != found[0] and not exam.inside[row]:
                 known = set(found)
                 found += [new for new in self.around(exam, row)[0].tolist() if new not in known]
-        return np.array(found[:_LARGEST])
+        return np.array(found[:LARGEST_NEIGHBOURHOOD])
 
-    def search(self, exam: Examination, rows: Integers, price: float) -> Finding:
+    def search(self, best: Explanation, rows: Integers) -> Finding:
         """Find the subset of `rows` whose rejection gives the least trimmed sum of squares."""
-        inside, size = exam.inside[rows], len(rows)
+        exam, groups = best.exam, catalogue(self._problem.layout).groups
+        inside, size, bond = exam.inside[rows], len(rows), best.bond[rows]
         start = Subset.of(joint_leverage(self._problem, exam, rows), exam.scaled[rows], inside)
         trial = Subset(*(np.empty_like(part) for part in start))
-        cost = np.empty(1 + size + len(self._samples))
-        sides = np.zeros((len(cost), size))
-        search(start, trial, price, self._samples, sides, cost)
-        best = int(np.argmin(cost + 1e-6 * np.arange(len(cost))))
-        change, extra = sides - sides[best], cost - cost[best]
+        cost = np.empty(3 + 6 * size + len(self._samples))
+        sides = np.empty((len(cost), size))
+        self._place[rows] = np.arange(size)
+        listed = _with_rejected_mates(groups, best.evidence.root, exam.inside, rows, self._place)
+        around = Surroundings(groups, best.evidence, self._labels, self._place, listed, bond)
+        count = search(start, trial, best.price, self._samples, around, sides, cost)
+        self._place[rows] = -1
+        if count == 1:
+            return Finding(rows, rows[:0], 0.0, [], rows[:0])
+        sides, cost = sides[:count], cost[:count]
+        least = int(np.argmin(cost + 1e-3 * (np.arange(count) > 0)))
+        change, extra = sides - sides[least], cost - cost[least]
         swapped = np.minimum((change > 0).sum(axis=1), (change < 0).sum(axis=1))
-        tied = rows[change[(swapped > 0) & (extra < TIE)].any(axis=0)]
-        unsure = np.flatnonzero((swapped > 1) & (extra >= TIE) & (extra < TIE + _MOST_BENT))
+        tied = [rows[moves != 0] for moves in change[(swapped > 0) & (extra < TIE)]]
+        unsure = np.flatnonzero((swapped > 1) & (extra >= TIE) & (extra < TIE + MOST_BENT))
         if len(unsure):
             margin = ((change[unsure] > 0) * self._bending(exam, rows)).max(axis=1)
             unsure = unsure[extra[unsure] < TIE + margin]
         rival = rows[change[unsure[np.argsort(extra[unsure])[:1]]].any(axis=0)]
-        return Finding(rows, rows[(sides[best] > 0) != inside], -cost[best], tied, rival)
+        return Finding(rows, rows[(sides[least] > 0) != inside], -cost[least], tied, rival)
 
     def _bending(self, exam: Examination, rows: Integers) -> Floats:
         """Estimate how far off the linear model's objective is for a fit that meets each row.
@@ -113,6 +146,50 @@ class Neighbourhoods:
         slope = abs(jacobian[layout.sites.own[layout.rows.slot[rows] >> 1]]).max(axis=(1, 2))
         bend = abs(exam.scaled[rows] * exam.fit.residual[rows]) / np.maximum(slope, 1e-100)
         return 4 * bend + 3 * bend**2
+
+
+@kernel
+def _add_groups(
+    groups: Groups,
+    weight: Floats,
+    of: Integers,
+    most: int,
+    place: Integers,
+    found: Integers,
+    count: int,
+) -> int:
+    """Append to the `count` rows in `found`, and return their new number. `place` stays all -1."""
+    for i in range(count):
+        place[found[i]] = i
+    for row in of:
+        for p in range(groups.row_start[row], groups.row_start[row + 1]):
+            first, end = groups.start[groups.of_row[p]], groups.start[groups.of_row[p] + 1]
+            if end - first <= min(most, len(found) - count):
+                for other in groups.member[first:end]:
+                    if place[other] < 0 and weight[other] > 0:
+                        place[other], found[count] = count, other
+                        count += 1
+    for i in range(count):
+        place[found[i]] = -1
+    return count
+
+
+@kernel
+def _with_rejected_mates(
+    groups: Groups, root: Floats, inside: Mask, rows: Integers, place: Integers
+) -> Integers:
+    """Append the rejected rows that share a group with `rows`, which alone have a `place`."""
+    found = [row for row in rows]  # noqa: C416
+    for row in rows:
+        for p in range(groups.row_start[row], groups.row_start[row + 1]):
+            for q in range(groups.start[groups.of_row[p]], groups.start[groups.of_row[p] + 1]):
+                other = np.int64(groups.member[q])
+                if place[other] == -1 and root[other] > 0 and not inside[other]:
+                    place[other] = -2
+                    found.append(other)
+    for row in found[len(rows) :]:
+        place[row] = -1
+    return np.array(found)
 
 
 @kernel

@@ -15,19 +15,22 @@ import numpy as np
 from pp_robust_se.faults.kinds import KINDS
 from pp_robust_se.faults.kinds.base import Family, Hypothesis
 from pp_robust_se.faults.tuning import (
+    AGAINST_THE_NET,
     ANGLE_SWING,
     CONTRADICTED,
     INDISPENSABLE,
     LEGIBLE,
+    NEAR_ZERO,
+    USUAL_VALUE,
     STEADY_VOLTAGE,
     USUAL_ERROR,
 )
 from pp_robust_se.metering.layout import Layout, per_layout
-from pp_robust_se.metering.meters import V
+from pp_robust_se.metering.meters import P, V
 from pp_robust_se.numerics.kernel import Floats, Indices, Integers, Mask, as_indices, helper, kernel
 
 _PRICE, _GAIN, _SHIFT, _NOISE, _DRIFT, _EXCHANGE, _WITNESSES = range(len(Hypothesis._fields))
-_UNLISTED, _FREE = -2, -1
+UNLISTED, _FREE = -2, -1
 
 
 class Groups(NamedTuple):
@@ -40,6 +43,7 @@ class Groups(NamedTuple):
     span: Indices  # (groups, 2): each one's first hypothesis, and the one after its last
     hypotheses: Floats  # (hypotheses, fields of Hypothesis)
     mobility: Floats  # per row: the share of a drift that it follows; negative for an angle
+    lean: Floats  # per row: the sign that the net's loads and generators suggest, or 0
 
 
 class Catalogue(NamedTuple):
@@ -64,8 +68,18 @@ class Catalogue(NamedTuple):
         row_start = np.append(0, np.bincount(member, minlength=len(meters)).cumsum())
         mobility = np.where(meters.quantity == V, STEADY_VOLTAGE, 1.0 - 2 * meters.is_angle)
         indices = map(as_indices, (np.append(0, sizes.cumsum()), member, row_start, of_row, span))
-        groups = Groups(*indices, np.array(hypotheses, dtype=float), mobility)  # type: ignore[call-arg]
+        groups = Groups(*indices, np.array(hypotheses, dtype=float), mobility, _lean(layout))  # type: ignore[call-arg]
         return cls(groups, hypotheses, kinds)
+
+
+@per_layout
+def _lean(layout: Layout) -> Floats:
+    meters, parts, n_buses = layout.meters, layout.injections, len(layout.network.bus_node)
+    signs = np.sign(parts.nominal.real)
+    agreed = np.trunc(
+        np.bincount(parts.bus, signs, n_buses) / np.bincount(parts.bus, minlength=n_buses).clip(1)
+    )
+    return np.where((meters.table == 0) & (meters.quantity == P), agreed[meters.bus], 0.0)
 
 
 @per_layout
@@ -94,7 +108,7 @@ class Labels(NamedTuple):
     @classmethod
     def blank(cls, n_rows: int) -> Labels:
         """Make room."""
-        return cls(np.full(n_rows, _UNLISTED), np.full(n_rows, _FREE), np.zeros(n_rows))
+        return cls(np.full(n_rows, UNLISTED), np.full(n_rows, _FREE), np.zeros(n_rows))
 
 
 @helper
@@ -105,6 +119,15 @@ def surcharge(error: float) -> float:
     as well explained by a few absurd flows.
     """
     return 4 * np.log(abs(error) / USUAL_ERROR) if abs(error) > USUAL_ERROR else 0.0
+
+
+@helper
+def _outlandishness(reading: float, truth: float, lean: float) -> float:
+    """Return how much less likely a true value is than the reading would be."""
+    ratio = np.log(max(abs(truth), USUAL_VALUE) / max(abs(reading), USUAL_VALUE))
+    turned = reading * truth < 0 and min(abs(reading), abs(truth)) > LEGIBLE
+    against = AGAINST_THE_NET * lean * np.sign(reading) if turned else 0.0
+    return against + 2 * np.sign(ratio) * max(abs(ratio) - np.log(2.0), 0.0)
 
 
 @helper
@@ -132,7 +155,10 @@ def _cost(groups: Groups, group: int, number: int, evidence: Evidence, ceiling: 
         total += misfit**2 / (slope * sensitivity[source] + spread)
         if total > ceiling + 30 * (end - first):
             return np.inf
-        total += np.log(slope + spread)
+        if gain != 0:
+            total += np.log(slope + spread / sensitivity[source])
+        elif groups.mobility[row] == 1:
+            total += 2 * np.log(max(abs(truth) / NEAR_ZERO, 1.0))
         legible = gain == 0 or abs(gain) == 1 or abs(reading[row]) > LEGIBLE * gain
         witnesses += legible and residual[row] ** 2 > CONTRADICTED * sensitivity[row]
     return total if witnesses >= own[_WITNESSES] else np.inf
@@ -151,7 +177,8 @@ def _offer(
         if evidence.inside[other]:
             if evidence.sensitivity[other] > INDISPENSABLE:
                 return 0.0, -1
-        elif listed[other] == _UNLISTED or (count == 0 and other != row):
+            worth -= price / 4  # since it is wrong too, and steers the fit
+        elif listed[other] == UNLISTED or (count == 0 and other != row):
             return 0.0, -1
         else:
             worth, count = worth + price + surcharge(evidence.residual[other]), count + 1
@@ -179,7 +206,11 @@ def explain(
         out.group[row], out.hypothesis[row], out.saving[row] = _FREE, _FREE, 0.0
         if not evidence.inside[row]:
             room += groups.row_start[row + 1] - groups.row_start[row]
-            extra, faults = extra + surcharge(evidence.residual[row]), faults + 1
+            reading, residual = evidence.reading[row], evidence.residual[row]
+            extra += surcharge(residual) + _outlandishness(
+                reading, reading - residual, groups.lean[row]
+            )
+            faults += 1
     savings, offers, count = np.empty(room), np.empty((room, 2), dtype=np.int64), 0
     for row in rows:
         if not evidence.inside[row]:
@@ -198,9 +229,9 @@ def explain(
         savings[k] = -np.inf
         for p in range(groups.start[group], groups.start[group + 1]):
             taken |= out.group[groups.member[p]] >= 0
-        for p in range(
-            groups.start[group], groups.start[group] if taken else groups.start[group + 1]
-        ):
+        if taken:
+            continue
+        for p in range(groups.start[group], groups.start[group + 1]):
             row = groups.member[p]
             if evidence.root[row] > 0 and not evidence.inside[row]:
                 out.group[row], out.hypothesis[row], out.saving[row] = group, offers[k, 1], saving
@@ -214,4 +245,4 @@ def explain(
 def unlist(labels: Labels, rows: Integers) -> None:
     """Make labels blank again."""
     for row in rows:
-        labels.group[row] = _UNLISTED
+        labels.group[row] = UNLISTED

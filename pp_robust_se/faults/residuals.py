@@ -7,16 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_robust_se.faults.subsets import UNTESTABLE
+from pp_robust_se.faults.tuning import UNTESTABLE, WEAK
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.pace import Stopping
 from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask, kernel
 from pp_robust_se.numerics.model import Readings
-
-# The coupling of P and Q leaves a structurally critical row a little sensitivity, in which no one
-# should trust. With more than this, as on resistive grids, the row really can be tested.
-WEAK = 0.05
 
 
 class Examination(NamedTuple):
@@ -83,6 +79,13 @@ def joint_leverage(problem: Problem, exam: Examination, rows: Integers) -> Float
     scale = np.sqrt(exam.fit.readings.nominal[rows])
     slots = problem.layout.rows.slot[rows].astype(np.int64)
     return problem.solver.system.joint_covariance(slots) * scale * scale[:, None]
+
+
+def hat_product(problem: Problem, exam: Examination, rows: Integers, numbers: Floats) -> Floats:
+    """Multiply some columns of the latest fit's hat matrix, in standard deviations, by numbers."""
+    scale, force = np.sqrt(exam.fit.readings.nominal), np.zeros(len(exam.inside))
+    force[rows] = scale[rows] * numbers
+    return problem.solver.response(force) * scale
 
 
 def refit(problem: Problem, frame: Frame, inside: Mask, fit: Fit, rough: bool = True) -> Fit:

@@ -51,7 +51,7 @@ def limits(layout: Layout) -> Limits:
     return Limits(np.maximum(low, -marker), np.minimum(high, marker))
 
 
-def implausible(problem: Problem, values: Floats) -> Mask | None:
+def implausible(problem: Problem, values: Floats, signed_currents: bool) -> Mask | None:
     """Mark the readings of a frame that must not steer a fit; None if there is none."""
     layout = problem.layout
     low, high = limits(layout)
@@ -61,6 +61,8 @@ def implausible(problem: Problem, values: Floats) -> Mask | None:
     beyond &= ~np.any([rows for rows, _ in problem.unusable], axis=0)
     low, high = _physical(layout)
     impossible = beyond & ((values < low) | (values > high))
+    if signed_currents:
+        impossible &= (layout.meters.quantity != I) | (abs(values) > high)
     marker = beyond & is_marker(values)
     # Such a number can be a true flow only on a grid that has flows of that size.
     quantity, size = layout.meters.quantity, abs(values)

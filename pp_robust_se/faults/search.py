@@ -1,7 +1,7 @@
-"""The default procedure: least trimmed squares, by local searches inside one global fit.
+"""The search for the cheapest explanation of a frame, by local searches inside one global fit.
 
-The objective is the sum of squares of the rows in the fit, plus a price for each row left out.
-Every accepted move lowers it, so the search ends.
+The cost is the sum of squares of the rows in the fit, plus a price for each fault. Every accepted
+move lowers it, so the search ends.
 """
 
 from __future__ import annotations
@@ -9,160 +9,116 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from pp_robust_se.faults.first_fit import first_fit
+from pp_robust_se.faults.explanation import Explanation, Prices
 from pp_robust_se.faults.locality import independent, peaks, variables_of
 from pp_robust_se.faults.neighbourhoods import Finding, Neighbourhoods
 from pp_robust_se.faults.residuals import Examination, examine, refit
-from pp_robust_se.faults.subsets import USUAL_ERROR, single_gains, surcharge
-from pp_robust_se.faults.verdict import TIE, verdict
-from pp_robust_se.fitting.gauss_newton import Fit
-from pp_robust_se.fitting.problem import Frame, Problem, Solution
+from pp_robust_se.faults.subsets import single_gains
+from pp_robust_se.faults.tuning import (
+    ALIKE,
+    CONFIRMED,
+    LARGEST_NEIGHBOURHOOD,
+    MANY,
+    MOST_FAILURES,
+    NEIGHBOURHOOD,
+    SURELY_NEEDED,
+    TIE,
+)
+from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 
-_MANY = 64  # rows
-_ALIKE = 0.25  # the cosine between two rows of the Jacobian
-_MOST_FAILURES = 25  # so many only happen when the readings are hopeless
-_CONFIRMED = 1.7  # a rejected row's sensitivity is below this if the others pin its value down
-_FAINT = 1e-4  # the share of its weight with which an ammeter no longer holds a flow's direction
+_URGENT = 1e12  # the gain of a row that the fit cannot do without
 
 
 class Outcome(NamedTuple):
     """Where a search ended."""
 
-    objective: float
-    fit: Fit
-    suspect: Mask | None
-
-
-def estimate(
-    problem: Problem, frame: Frame, areas: Neighbourhoods, threshold: float | None
-) -> Solution:
-    """Search for the bad rows, and estimate from the rest.
-
-    An ammeter holds a flow in whichever direction it was first fitted, which no small move undoes.
-    So if there are errors, a second search finds its first rows with the ammeters nearly left out.
-    """
-
-    def search(frame: Frame, fit: Fit) -> Outcome:
-        return Search(problem, frame, areas, threshold).run(fit)
-
-    best, readings = search(frame, first_fit(problem, frame)), frame.readings
-    ammeters = problem.solver.currents.lone_magnitudes(readings)
-    if len(ammeters) and not _is_sound(best.fit):
-        weight = readings.weight.copy()
-        weight[ammeters] *= _FAINT
-        faint = frame._replace(readings=readings._replace(weight=weight, nominal=weight))
-        guide = search(faint, first_fit(problem, faint)).fit
-        if guide.converged:
-            other = search(frame, refit(problem, frame, guide.readings.weight > 0, guide))
-            best = other if other.objective < best.objective - 1 else best
-        problem.solver.forget()
-    return verdict(problem, frame, best.fit, best.suspect)
-
-
-def _is_sound(fit: Fit) -> bool:
-    inside = fit.readings.weight > 0
-    complete = inside.sum() == np.count_nonzero(fit.readings.nominal)
-    return bool(fit.converged and complete and fit.objective < inside.sum())
+    best: Explanation
+    rivals: list[Integers]  # the moves to explanations that are nearly as good
 
 
 class Search:
-    """The search for one frame's bad rows. A *move* is some rows that enter or leave the fit."""
+    """The search for one frame's faults. A *move* is some rows that enter or leave the fit."""
 
     def __init__(
         self, problem: Problem, frame: Frame, areas: Neighbourhoods, threshold: float | None
     ) -> None:
-        self._problem, self._frame, self._areas, self._threshold = problem, frame, areas, threshold
+        self._problem, self._frame, self._areas = problem, frame, areas
+        self._prices = Prices(problem, frame, threshold)
         self._n_rows = int(np.count_nonzero(frame.coverage.rows))
         self._searched = np.zeros(len(frame.received), dtype=bool)
         self._found: dict[int, Finding] = {}  # by seed
         self._failed: dict[frozenset[int], float] = {}  # moves, and what they really cost
 
-    def run(self, fit: Fit) -> Outcome:
-        """Improve a first fit until no neighbourhood has a better candidate."""
-        if not fit.converged:
-            return Outcome(np.inf, fit, None)
-        exam = examine(self._problem, fit)
-        while len(self._failed) < _MOST_FAILURES and (moves := self._propose(exam)):
-            exam = examine(self._problem, self._apply(exam, moves))
-        return Outcome(self._objective(exam.fit), exam.fit, self._suspects(exam))
+    def run(self, exam: Examination, settled: Mask | None = None) -> Outcome:
+        """Improve the latest fit until no neighbourhood has a better candidate.
 
-    def _charge(self, n_rejected: int) -> float:
-        """Return the total price of so many rejected rows.
-
-        Unless the threshold is fixed, each costs the odds against one more bad row, given the share
-        found so far: a threshold of 4.0 when 1 % are bad, and of 3.4 when 10 % are.
+        The rejected rows `settled` get no search of their own, unless something changes nearby.
         """
-        if self._threshold is not None:
-            return n_rejected * self._threshold**2
-        spread = 2 * USUAL_ERROR / np.sqrt(2 * np.pi)  # a good row's peak density over a bad one's
-        log_prior = special.betaln(n_rejected + 0.5, max(self._n_rows, 100))
-        return float(2 * (n_rejected * np.log(spread) - log_prior))
+        best = self._prices.explain(exam)
+        if settled is not None:
+            self._searched |= settled
+        while len(self._failed) < MOST_FAILURES and (moves := self._propose(best)):
+            best = self._apply(best, moves)
+        return Outcome(best, self._rivals(best.exam))
 
-    def _objective(self, fit: Fit) -> float:
-        rejected = np.flatnonzero(fit.readings.weight < fit.readings.nominal)
-        errors = fit.residual[rejected] * np.sqrt(fit.readings.nominal[rejected])
-        sides = np.full(len(rejected), -1.0)
-        return fit.objective + self._charge(len(rejected)) + surcharge(errors, sides)
-
-    def _propose(self, exam: Examination) -> list[Integers]:
+    def _propose(self, best: Explanation) -> list[Integers]:
         """Return the next moves, the most promising first."""
-        rejected = np.flatnonzero(exam.rejected)
-        price = self._charge(len(rejected) + 1) - self._charge(len(rejected))
+        exam, rejected = best.exam, np.flatnonzero(best.exam.rejected)
         gain = np.empty(len(exam.inside))
-        single_gains(exam.scaled, exam.sensitivity, exam.inside, price, gain)
-        gain[rejected] = np.where(exam.needed[rejected], 1e12, gain[rejected] - 1e-3)
+        single_gains(exam.scaled, exam.sensitivity, exam.inside, best.price, gain)
+        gain[rejected] = np.where(best.labels.group[rejected] >= 0, 0.0, gain[rejected] - 1e-3)
+        size, sensitivity = exam.normalized[rejected], exam.sensitivity[rejected]
+        needed = exam.needed[rejected] & ((size**2 < best.price) | (sensitivity > SURELY_NEEDED))
+        gain[rejected[needed]] = _URGENT * (1 + 1 / (1 + size[needed]))
         gain[[row for move in self._failed if len(move) == 1 for row in move]] = 0.0
         eager = np.flatnonzero(gain > 0)
-        if len(eager) > min(_MANY, self._n_rows / 200) or exam.needed[eager].any():
-            return self._single_moves(exam, eager, gain, price)
+        if len(eager) > min(MANY, self._n_rows / 200) or gain.max() > _URGENT:
+            return self._single_moves(best, eager, gain)
         seeds = np.append(eager[np.argsort(-gain[eager])], self._doubtful(exam, rejected))
         return (
-            self._searched_moves(exam, seeds, price)
-            or self._single_moves(exam, eager, gain, price)
+            self._searched_moves(best, seeds)
+            or self._single_moves(best, eager, gain)
             or self._untried_rival(exam)
         )
 
-    def _single_moves(
-        self, exam: Examination, eager: Integers, gain: Floats, price: float
-    ) -> list[Integers]:
+    def _single_moves(self, best: Explanation, eager: Integers, gain: Floats) -> list[Integers]:
         """Move the rows that gain most in their surroundings: concentration, with no search."""
-        rows = peaks(self._problem, eager, gain[eager])
-        if exam.needed[rows].any():
+        if not len(eager):
+            return []
+        exam, rows = best.exam, peaks(self._problem, eager, gain[eager])
+        if gain[rows[0]] > _URGENT and exam.needed[rows].any():
             return list(rows[exam.needed[rows], None])
         sensitivity = exam.sensitivity[rows]
-        shaky = (sensitivity < 0.3) | (sensitivity > 3.0) | (len(rows) <= _MANY)
-        safe = independent(self._problem, exam, rows[shaky], price)
+        shaky = (sensitivity < 0.3) | (sensitivity > 3.0) | (len(rows) <= MANY)
+        safe = independent(self._problem, exam, rows[shaky], best.price)
         return list(rows[~shaky | np.isin(rows, safe), None])
 
     def _doubtful(self, exam: Examination, rejected: Integers) -> Integers:
         """Pick the rejected rows for which there may be another explanation."""
         fresh = ~self._searched[rejected]
-        if len(rejected) <= _MANY:
+        if len(rejected) <= MANY or not fresh.any():
             return rejected[fresh]
         variable, owner = variables_of(self._problem, rejected)
         crowd = np.bincount(variable, minlength=self._problem.layout.n_variables)
         crowded = np.bincount(owner, crowd[variable] > 1, len(rejected)) > 0
-        return rejected[fresh & (crowded | (exam.sensitivity[rejected] > _CONFIRMED))]
+        return rejected[fresh & (crowded | (exam.sensitivity[rejected] > CONFIRMED))]
 
-    def _searched_moves(self, exam: Examination, seeds: Integers, price: float) -> list[Integers]:
+    def _searched_moves(self, best: Explanation, seeds: Integers) -> list[Integers]:
         """Search around each seed, and keep the best findings that do not overlap."""
-        findings: list[Finding] = []
+        exam, findings, many = best.exam, [], len(seeds) > MANY or best.n_faults > 4 * MANY
         covered = np.zeros(len(self._searched), dtype=bool)
         for seed in seeds.tolist():
             if covered[seed]:
                 continue
             rows, likeness = self._areas.around(exam, seed)
             self._searched[seed] = True
-            if len(seeds) > _MANY and _is_plain(exam, rows[likeness > _ALIKE], price):
+            if many and _is_plain(exam, rows[likeness > ALIKE], best.price):
                 self._found.pop(seed, None)
                 continue
             crowd = rows[~exam.inside[rows]]
-            if len(crowd) > (2 if len(seeds) > _MANY else 1):
-                rows = self._areas.widened(exam, rows)
-            finding = self._areas.search(exam, rows, price)
+            finding = self._areas.search(best, self._completed(exam, rows, crowd, many))
             self._searched[crowd] = covered[crowd] = True
             self._found |= dict.fromkeys([seed, *crowd.tolist()], finding)
             if len(finding.moves) and _key(finding.moves) not in self._failed:
@@ -176,6 +132,21 @@ class Search:
                 moves.append(finding.moves)
         return moves
 
+    def _completed(
+        self, exam: Examination, rows: Integers, crowd: Integers, many: bool
+    ) -> Integers:
+        """Add to a neighbourhood what its rival explanations need."""
+        areas, near = self._areas, rows
+        if not many and exam.sensitivity[rows[0]] > CONFIRMED:
+            rows = areas.with_rivals(exam, rows)
+        rows = areas.with_groups(exam, rows, crowd if many else rows, 2)
+        if len(crowd) > (2 if many else 0):
+            stations = np.append(crowd, near[: NEIGHBOURHOOD // 2] if len(crowd) > 1 else near[:0])
+            rows = areas.with_groups(exam, rows, stations, LARGEST_NEIGHBOURHOOD)
+        if np.count_nonzero(~exam.inside[near if many else rows]) > (2 if many else 1):
+            rows = areas.widened(exam, rows)
+        return rows
+
     def _standing(self, exam: Examination) -> list[Finding]:
         """Return the findings that still hold: those that left a rejected row as it is."""
         return [
@@ -188,26 +159,28 @@ class Search:
         rivals = (finding.rival for finding in self._standing(exam))
         return [rows for rows in rivals if len(rows) and _key(rows) not in self._failed][:1]
 
-    def _apply(self, exam: Examination, moves: list[Integers]) -> Fit:
+    def _apply(self, best: Explanation, moves: list[Integers]) -> Explanation:
         """Make the moves; if together they do not help, the better half of them, and so on."""
-        before, best = self._objective(exam.fit), moves[0]
+        problem, first = self._problem, moves[0]
         while moves:
-            inside, rows = exam.inside.copy(), np.concatenate(moves)
+            inside, rows = best.exam.inside.copy(), np.concatenate(moves)
             inside[rows] = ~inside[rows]
-            fit = refit(self._problem, self._frame, inside, exam.fit)
-            cost = self._objective(fit) - before if fit.converged else np.inf
-            if cost < -1e-6:
-                return fit
+            fit, loss = refit(problem, self._frame, inside, best.exam.fit), np.inf
+            if fit.converged:
+                trial = self._prices.explain(examine(problem, fit))
+                if (loss := trial.cost - best.cost) < -1e-6:
+                    return trial
             moves = moves[: len(moves) // 2]
-        self._failed[_key(best)] = cost
-        return exam.fit
+        self._failed[_key(first)] = loss
+        return self._prices.explain(examine(problem, best.exam.fit))._replace(cost=best.cost)
 
-    def _suspects(self, exam: Examination) -> Mask:
-        suspect = np.zeros(len(exam.inside), dtype=bool)
-        for finding in self._standing(exam):
-            suspect[finding.tied] = True
-            suspect[finding.rival] |= self._failed.get(_key(finding.rival), np.inf) < TIE
-        return suspect
+    def _rivals(self, exam: Examination) -> list[Integers]:
+        rivals = []
+        for finding in {id(finding): finding for finding in self._standing(exam)}.values():
+            rivals += finding.tied
+            if self._failed.get(_key(finding.rival), np.inf) < TIE:
+                rivals.append(finding.rival)
+        return rivals
 
 
 def _key(move: Integers) -> frozenset[int]:

@@ -7,7 +7,8 @@ changes the sum of squares by -r[k]^2 / d, with d = s[k] - M[k, k], and gives
     r += M[k] r[k] / d        M += M[k] M[k]' / d
 
 exactly, for a linear model. Each rejected row is charged a fixed `price` instead of its square, so
-the objective is a trimmed sum of squares that chooses how many rows to trim.
+the objective is a trimmed sum of squares that chooses how many rows to trim. Rows that fit a known
+kind of fault are charged less: see `pricing`.
 """
 
 from __future__ import annotations
@@ -16,10 +17,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_robust_se.faults.pricing import Evidence, Groups, Labels, explain, surcharge, unlist
+from pp_robust_se.faults.tuning import INDISPENSABLE, RELATED, UNTESTABLE, WEAK
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask, helper, kernel
 
-UNTESTABLE = 1e-6  # a residual with less variance than this, per unit of its row's, shows nothing
-USUAL_ERROR = 40.0  # standard deviations: gross errors up to this size are equally likely
+
+# The ways to make a candidate: trust a fault's rows again; reject a group, beside the present
+# groups or in their place; or begin with a sample.
+_TRUST, _EXPEL, _REPLACE, _SAMPLE = range(4)
 
 
 class Subset(NamedTuple):
@@ -36,23 +41,15 @@ class Subset(NamedTuple):
         return cls(hat.copy(), residual.copy(), np.where(inside, 1.0, -1.0), np.empty(len(inside)))
 
 
-@kernel
-def surcharge(residual: Floats, side: Floats) -> float:
-    """Return the extra price of rejected rows with unusually large errors.
+class Surroundings(NamedTuple):
+    """What a subset's rows are in the whole fit, whose `evidence` a search borrows and restores."""
 
-    Their likelihood is taken to fall with the square of their size. Without this, one bad
-    voltage is as well explained by a few absurd flows.
-    """
-    total = 0.0
-    for k in range(len(side)):
-        if side[k] < 0:
-            total += _surcharge(residual[k])
-    return total
-
-
-@helper
-def _surcharge(error: float) -> float:
-    return 4 * np.log(abs(error) / USUAL_ERROR) if abs(error) > USUAL_ERROR else 0.0
+    groups: Groups
+    evidence: Evidence
+    labels: Labels  # blank
+    place: Integers  # per row of the fit: its place in the subset, or -1
+    rows: Integers  # those of the subset, then the rejected rows that share a group with them
+    bond: Integers  # per row of the subset: the group that it is rejected with, or -1
 
 
 @kernel
@@ -64,7 +61,7 @@ def single_gains(
         gain[k] = -price
         if sensitivity[k] > UNTESTABLE:
             error = residual[k] / sensitivity[k] if inside[k] else residual[k]
-            gain[k] = residual[k] ** 2 / sensitivity[k] - price - _surcharge(error)
+            gain[k] = residual[k] ** 2 / sensitivity[k] - price - surcharge(error)
             gain[k] *= 1.0 if inside[k] else -1.0
 
 
@@ -81,8 +78,8 @@ def _change(subset: Subset, k: int, price: float) -> float:
 def _own_surcharge(subset: Subset, k: int) -> float:
     """Return what moving row k across adds to its own surcharge."""
     if subset.side[k] < 0:
-        return -_surcharge(subset.residual[k])
-    return _surcharge(subset.residual[k] / (1 - subset.hat[k, k]))
+        return -surcharge(subset.residual[k])
+    return surcharge(subset.residual[k] / (1 - subset.hat[k, k]))
 
 
 @helper
@@ -101,8 +98,8 @@ def _move(subset: Subset, k: int) -> None:
 
 
 @helper
-def _descend(subset: Subset, price: float, kept: int) -> float:
-    """Make the best single move while one helps, never moving row `kept`.
+def _descend(subset: Subset, price: float, kept: Mask) -> float:
+    """Make the best single move while one helps, never moving the rows `kept`.
 
     Returns the change of the objective without the surcharges.
     """
@@ -113,7 +110,7 @@ def _descend(subset: Subset, price: float, kept: int) -> float:
             change = _change(subset, k, price)
             if change < least or subset.side[k] < 0:
                 change += _own_surcharge(subset, k)
-            if change < least and k != kept:
+            if change < least and not kept[k]:
                 best, least = k, change
         if best < 0:
             break
@@ -130,42 +127,159 @@ def _copy(source: Subset, target: Subset) -> None:
             target.hat[i, j] = source.hat[i, j]
 
 
+@helper
+def _explained(subset: Subset, price: float, around: Surroundings) -> float:
+    """Return what a subset's rejected rows cost beyond one `price` each."""
+    evidence = around.evidence
+    for k in range(len(subset.side)):
+        row = around.rows[k]
+        evidence.residual[row], evidence.inside[row] = subset.residual[k], subset.side[k] > 0
+        evidence.sensitivity[row] = 1 - subset.side[k] * subset.hat[k, k]
+    extra, faults = explain(around.groups, evidence, around.rows, price, 0.0, around.labels)
+    unlist(around.labels, around.rows)
+    for row in around.rows:
+        faults -= not evidence.inside[row]
+    return extra + price * faults
+
+
+@helper
+def _rival(subset: Subset, k: int, kept: Mask) -> tuple[int, float]:
+    """Return the rejected row whose return would help most to test row k, and its share then."""
+    best, most = -1, 0.0
+    for j in range(len(subset.side)):
+        gained = subset.hat[k, j] ** 2 / (1 + subset.hat[j, j])
+        if subset.side[j] < 0 and not kept[j] and gained > most:
+            best, most = j, gained
+    return best, most / (most + max(1 - subset.hat[k, k], UNTESTABLE))
+
+
+@helper
+def _is_worth_a_try(subset: Subset, around: Surroundings, group: int, k: int, hot: Mask) -> bool:
+    """Tell whether a group lies in the subset, is not all out, and has k as its first hot row."""
+    groups, n_hot, n_inside = around.groups, 0, 0
+    for p in range(groups.start[group], groups.start[group + 1]):
+        i = around.place[groups.member[p]]
+        if around.evidence.root[groups.member[p]] > 0:
+            if i < 0 or (hot[i] and n_hot == 0 and i != k):
+                return False
+            n_hot, n_inside = n_hot + hot[i], n_inside + (subset.side[i] > 0)
+    size = groups.start[group + 1] - groups.start[group]
+    is_new = size > 1 or group == groups.of_row[groups.row_start[around.rows[k]]]
+    return is_new and n_inside > 0 and n_hot > (size > 2)
+
+
+@helper
+def _expel(subset: Subset, around: Surroundings, group: int, price: float, kept: Mask) -> float:
+    """Reject a group and mark it as `kept`. Rows come back where the fit needs them for that."""
+    groups, total = around.groups, 0.0
+    members = groups.member[groups.start[group] : groups.start[group + 1]]
+    for row in members:
+        if around.place[row] >= 0:
+            kept[around.place[row]] = True
+    for row in members:
+        k = around.place[row]
+        if k >= 0 and subset.side[k] > 0:
+            rival, share = _rival(subset, k, kept)
+            if share > 0.5 and 1 - subset.hat[k, k] < WEAK:
+                total += _change(subset, rival, price)
+                _move(subset, rival)
+            if 1 - subset.hat[k, k] > 2 * UNTESTABLE:
+                total += _change(subset, k, price)
+                _move(subset, k)
+    return total
+
+
 @kernel
 def search(
-    start: Subset, trial: Subset, price: float, samples: Mask, sides: Floats, cost: Floats
-) -> None:
+    start: Subset,
+    trial: Subset,
+    price: float,
+    samples: Mask,
+    around: Surroundings,
+    sides: Floats,
+    cost: Floats,
+) -> int:
     """Make candidate fits, and let each descend until it holds just the rows that agree with it.
 
-    Candidate 0 descends from `start`, which it overwrites. Candidate 1 + k trusts row k, if that
-    one was rejected. The others begin with a row of `samples`, (samples, rows), plus whatever
-    rows observability needs. Writes each one's `sides` and `cost`, its change of the objective;
-    the cost of a candidate that was not made is infinite.
+    Candidate 0 is `start`, and candidate 1 descends from there, which overwrites it. The next ones
+    trust one fault's rows again, or reject a group that may be the real fault. The last begin with
+    a row of `samples`, (samples, rows), plus whatever rows observability needs. Writes each one's
+    `sides` and `cost`, its change of the objective, and returns their number.
     """
-    size = len(start.side)
-    first = -surcharge(start.residual, start.side)
-    first += _descend(start, price, -1)
-    for candidate in range(len(cost)):
-        k = candidate - 1
-        cost[candidate] = np.inf
-        if 0 <= k < size and start.side[k] > 0:
-            continue
+    size, groups, bond, evidence = len(start.side), around.groups, around.bond, around.evidence
+    before = np.empty((3, size))
+    bonded, kept, hot = np.empty(size, np.bool_), np.empty(size, np.bool_), np.empty(size, np.bool_)
+    for k in range(size):
+        row = around.rows[k]
+        before[0, k], before[1, k] = evidence.residual[row], evidence.sensitivity[row]
+        before[2, k] = sides[0, k] = start.side[k]
+        bonded[k], kept[k] = bond[k] >= 0, False
+    cost[0], count, any_bonded = 0.0, 1, bond.max() >= 0
+    first = -_explained(start, price, around)
+    first += _descend(start, price, bonded)
+
+    tries, n_tries = np.empty((len(cost), 2), dtype=np.int64), 1
+    tries[0, 0] = tries[0, 1] = -1
+    for k in range(size):
+        hot[k] = start.side[k] < 0 or _rival(start, k, kept)[1] > RELATED
+        hot[k] |= start.residual[k] ** 2 > 9 * (1 - start.hat[k, k]) > 9 * UNTESTABLE
+        if start.side[k] < 0:
+            tries[n_tries, 0], tries[n_tries, 1], n_tries = _TRUST, k, n_tries + 1
+    for k in range(size):
+        for p in range(groups.row_start[around.rows[k]], groups.row_start[around.rows[k] + 1]):
+            group = groups.of_row[p]
+            room = n_tries + len(samples) + 2 < len(cost)
+            if hot[k] and room and _is_worth_a_try(start, around, group, k, hot):
+                for way in range(_EXPEL, _EXPEL + 1 + any_bonded):
+                    tries[n_tries, 0], tries[n_tries, 1], n_tries = way, group, n_tries + 1
+    for k in range(len(samples)):
+        tries[n_tries, 0], tries[n_tries, 1], n_tries = _SAMPLE, k, n_tries + 1
+
+    for number in range(n_tries):
+        way, which, total = tries[number, 0], tries[number, 1], first
         _copy(start, trial)
-        total = first
-        if 0 <= k < size:
-            total += _change(trial, k, price)
-            _move(trial, k)
-            total += _descend(trial, price, k)
-        elif k >= size:
+        for i in range(size):
+            kept[i] = bonded[i] and way < _REPLACE
+        if way == _TRUST:
+            for i in range(size):
+                if i == which or (bonded[i] and bond[i] == bond[which]):
+                    kept[i], total = True, total + _change(trial, i, price)
+                    _move(trial, i)
+            total += _descend(trial, price, kept)
+            for i in range(size):
+                kept[i] = bonded[i] and bond[i] != bond[which]
+        elif way in (_EXPEL, _REPLACE):
+            total += _expel(trial, around, which, price, kept)
+        elif way == _SAMPLE:
             for wanted in (True, False):
                 for i in range(size):
-                    is_due = samples[k - size, i] == wanted and (trial.side[i] > 0) != wanted
-                    if is_due and (wanted or 1 - trial.hat[i, i] > 1e-3):
+                    is_due = samples[which, i] == wanted and (trial.side[i] > 0) != wanted
+                    if is_due and (wanted or 1 - trial.hat[i, i] > INDISPENSABLE):
                         total += _change(trial, i, price)
                         _move(trial, i)
-        total += _descend(trial, price, -1)
-        cost[candidate] = total + surcharge(trial.residual, trial.side)
-        for i in range(size):
-            sides[candidate, i] = trial.side[i]
+        total += _descend(trial, price, kept)
+        if not _is_known(trial.side, sides, count):
+            cost[count] = total + _explained(trial, price, around)
+            for i in range(size):
+                sides[count, i] = trial.side[i]
+            count += 1
+
+    for k in range(size):
+        row = around.rows[k]
+        evidence.residual[row], evidence.sensitivity[row] = before[0, k], before[1, k]
+        evidence.inside[row] = before[2, k] > 0
+    return count
+
+
+@helper
+def _is_known(side: Floats, sides: Floats, count: int) -> bool:
+    for other in range(count):
+        same = True
+        for i in range(len(side)):
+            same &= sides[other, i] == side[i]
+        if same:
+            return True
+    return False
 
 
 @kernel

@@ -15,6 +15,7 @@ MARKERS = (9999.0, 9999.9, 9999.99, 32767.0, 32768.0, 65535.0, 99999.0, 999999.0
 WILD = 200.0  # a residual that wrecks a plain fit; a zeroed PMU voltage leaves a few hundred
 OUTLIER = 30.0  # a residual of the robust fit that is surely an error
 PATIENCE = 15  # iterations, after which a plain fit counts as wrecked
+MODESTY = 0.03  # in the robust fit, no flow is read better than this share of itself
 REWEIGHTINGS = 12  # each halves the scale beyond which a row loses its weight
 
 # Residuals
@@ -22,10 +23,16 @@ UNTESTABLE = 1e-6  # a residual with less variance than this, per unit of its ro
 # The coupling of P and Q leaves a structurally critical row a little sensitivity, in which no one
 # should trust. With more than this, as on resistive grids, the row really can be tested.
 WEAK = 0.05
-INDISPENSABLE = 1e-3  # sensitivity: a row below this stays in the fit when its group leaves
+INDISPENSABLE = 1e-3  # sensitivity: a row below this may stay in the fit when its group leaves
+SURELY_NEEDED = 3e7  # the sensitivity of a rejected row that only its spare weight holds
 
 # Prices
 USUAL_ERROR = 40.0  # gross errors up to this size are equally likely, and larger ones less so
+# True values are as likely in one decade as in the next, from this size on. So a fault that makes
+# a small value of a huge reading is more credible than one that makes a huge value of a small one.
+USUAL_VALUE = 40.0
+NEAR_ZERO = 5.0  # the same for what a dead meter hides
+AGAINST_THE_NET = 3.0  # for a load that generates, or the reverse: too little to clear a rival
 CONTRADICTED = 12.0  # squared normalized residual, without which no kind of fault is considered
 LEGIBLE = 4.0  # a reading that is smaller after a factor would fit any factor
 STEADY_VOLTAGE = 0.1  # from hour to hour, a voltage moves this much less than a flow
@@ -48,9 +55,20 @@ FAINT = 1e-4  # the share of its weight with which an ammeter no longer holds a 
 FRAGILE = 0.1  # sensitivity: only a row below this can be nearly the same test as a rejected one
 STRAINED = 4.0  # the normalized residual at which a row that cannot be spared is a suspect
 PROBES = 3  # random vectors that find the fragile rows near any of many rejected ones
+WORTH_A_WARNING = 0.01  # pu or radians of disagreement, where no suspect row points to it
 DISAGREEMENT = 3.0  # rival explanations that move a voltage by more make its bus doubtful
 
 # The review
 CHANCE = 1e-8  # a fit less likely than this is poor; a year of sound frames then draws no warning
 MOST_REJECTED = 0.15  # the share of rows; with more, something else than single meters is wrong
 ABSURD_VM = (0.2, 2.0)  # pu: beyond any collapse or overvoltage that a grid runs at
+
+# The true scale of std_dev
+SCALES = (0.08, 12.0)  # readings with less scatter are exact; with more, something else is wrong
+NEAR_ENOUGH = 1.1  # a factor within this of 1 changes no verdict
+PROOF = 25.0  # squared standard errors that a type of reading needs for a factor of its own
+LEAST_FREEDOM = 15.0  # and so many degrees of freedom
+LOOSE = 0.15  # a power whose std_dev is more than this share of it may be a forecast
+SMEARED = 2.0  # errors that are still in the fit easily make the scatter look this much larger
+AMPLE_FREEDOM = 500.0  # with less, they can make it look larger still
+RESCALINGS = 4  # each takes a new search

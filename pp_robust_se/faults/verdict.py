@@ -2,39 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from pp_robust_se.faults.doubt import doubtful_nodes
+from pp_robust_se.faults.explanation import Prices
 from pp_robust_se.faults.residuals import (
     Examination,
     critical_rows,
     examine,
+    hat_product,
     refit,
 )
-from pp_robust_se.faults.subsets import UNTESTABLE
+from pp_robust_se.faults.tuning import FRAGILE, PROBES, STRAINED, TIE, UNTESTABLE
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
-from pp_robust_se.numerics.kernel import Floats, Integers, Mask
-
-# Two explanations whose sums of squares differ by less than this cannot be told apart: their odds
-# are within 7 to 1.
-TIE = 4.0
-_FRAGILE = 0.1  # sensitivity: only a row below this can be nearly the same test as a rejected one
-_PROBES = 3
-_STRAINED = 4.0  # normalized residual
+from pp_robust_se.numerics.kernel import Integers, Mask
 
 
 def verdict(
     problem: Problem,
     frame: Frame,
     fit: Fit,
-    suspect: Mask | None = None,
+    *,
+    rivals: Sequence[Integers] | None = None,
+    threshold: float | None = None,
     removed_in: Integers | None = None,
 ) -> Solution:
     """Finish the latest fit: restore observability, converge fully, and judge every row.
 
-    `suspect` marks rows that the caller already knows to be in doubt. For a method that removes
-    rows round by round, `removed_in` gives each row's round: only the last removal from a group
-    was a matter of chance.
+    A caller that has weighed the kinds of fault gives its `rivals`: the moves to explanations that
+    are nearly as good. For a method that removes rows round by round, `removed_in` gives each
+    row's round: only the last removal from a group was a matter of chance.
     """
     if not fit.converged:
         return Solution(frame, fit)
@@ -44,11 +44,14 @@ def verdict(
         return Solution(frame, fit)
     exam = examine(problem, fit)
     critical = critical_rows(problem, frame, exam)
-    rivals, checked_by_rejected = _rivals(problem, exam, critical, removed_in)
-    strained = critical & (exam.normalized > _STRAINED)
-    doubtful = rivals | strained | (restored & (exam.normalized > _STRAINED))
-    if suspect is not None:
-        doubtful |= suspect
+    best = Prices(problem, frame, threshold).explain(exam)
+    proven = (best.labels.saving > TIE) & (rivals is not None)
+    swaps, checked_by_rejected = _swaps(problem, exam, critical, removed_in)
+    moves = [*(rivals or ()), *(swap for swap in swaps if not proven[swap[0]])]
+    strained = (critical | restored) & (exam.normalized > STRAINED) | best.stranded(problem)
+    doubtful = strained.copy()
+    doubtful[np.concatenate([np.zeros(0, dtype=np.int64), *moves])] = True
+    nodes, notes = doubtful_nodes(problem, exam, moves, strained)
     normalized = np.where(exam.sensitivity > UNTESTABLE, exam.normalized, np.nan)
     return problem.solution(
         frame,
@@ -57,7 +60,10 @@ def verdict(
         suspect=doubtful,
         critical=critical & ~checked_by_rejected,
         normalized_residual=normalized,
-        cost=fit.objective + 16.0 * np.count_nonzero(exam.rejected),
+        cost=best.cost,
+        n_faults=best.n_faults,
+        doubtful=nodes,
+        notes=notes,
         reasons=[
             (doubtful & ~inside, "one of a group that holds an error; left out"),
             (strained, "disagrees, but cannot be spared"),
@@ -85,23 +91,24 @@ def _with_observability(problem: Problem, frame: Frame, fit: Fit) -> tuple[Mask,
     return inside, restored
 
 
-def _rivals(
+def _swaps(
     problem: Problem, exam: Examination, critical: Mask, removed_in: Integers | None
-) -> tuple[Mask, Mask]:
-    """Find the groups in which rejecting another row would explain the data as well.
+) -> tuple[Integers, Mask]:
+    """Find where rejecting another row would explain the data as well.
 
-    Returns their members, and those of them that are critical only since the rejection.
+    Returns such pairs of a rejected and a kept row, and the kept rows that are critical only since
+    the rejection.
     """
-    members, checked = np.zeros((2, len(critical)), dtype=bool)
-    fragile = np.flatnonzero(exam.inside & (exam.sensitivity < _FRAGILE))
+    checked = np.zeros(len(critical), dtype=bool)
+    fragile = np.flatnonzero(exam.inside & (exam.sensitivity < FRAGILE))
     rejected = np.flatnonzero(exam.rejected)
-    if min(len(fragile), len(rejected)) > 2 * _PROBES:
+    if min(len(fragile), len(rejected)) > 2 * PROBES:
         fragile = fragile[_lean_on(problem, exam, fragile, rejected)]
     by_rejected = len(rejected) <= len(fragile)
     pairs = [np.zeros((2, 0), dtype=np.int64)]
     for row in rejected if by_rejected else fragile:
         others = fragile if by_rejected else rejected
-        shared = _hat_product(problem, exam, np.array([row]), np.ones(1))[others]
+        shared = hat_product(problem, exam, np.array([row]), np.ones(1))[others]
         out, kept = np.broadcast_arrays(*((row, others) if by_rejected else (others, row)))
         # The kept row's residual and its variance if the rejected row came back
         residual = exam.scaled[kept] - shared * exam.scaled[out] / exam.sensitivity[out]
@@ -121,23 +128,15 @@ def _rivals(
     if removed_in is not None:
         latest = np.zeros(len(critical), dtype=np.int64)
         np.maximum.at(latest, kept, removed_in[out])
-        out = out[removed_in[out] == latest[kept]]
-    members[out] = members[kept] = True
-    return members, checked
+        out, kept = (rows[removed_in[out] == latest[kept]] for rows in (out, kept))
+    return np.column_stack([out, kept]), checked
 
 
 def _lean_on(problem: Problem, exam: Examination, kept: Integers, rejected: Integers) -> Mask:
     """Mark the kept rows that the rejected ones would help to test, by a few random probes."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(rejected)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(rejected)))
     probes = signs / np.sqrt(exam.sensitivity[rejected])
     gained = np.max(
-        [_hat_product(problem, exam, rejected, one)[kept] ** 2 for one in probes], axis=0
+        [hat_product(problem, exam, rejected, one)[kept] ** 2 for one in probes], axis=0
     )
     return gained > 0.05 * np.maximum(exam.sensitivity[kept], UNTESTABLE)
-
-
-def _hat_product(problem: Problem, exam: Examination, rows: Integers, numbers: Floats) -> Floats:
-    """Multiply some columns of the latest fit's hat matrix, in standard deviations, by numbers."""
-    scale, force = np.sqrt(exam.fit.readings.nominal), np.zeros(len(exam.inside))
-    force[rows] = scale[rows] * numbers
-    return problem.solver.response(force) * scale

@@ -43,6 +43,7 @@ class Method:
     """
 
     options_type: ClassVar[type[Options]] = Options
+    signed_currents: ClassVar[bool] = False  # it can explain a negative magnitude
 
     def __init__(self, problem: Problem, options: Any, net: Net) -> None:
         self.problem, self.options = problem, options

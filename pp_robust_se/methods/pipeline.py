@@ -93,7 +93,7 @@ class Pipeline:
 def solve(method: Method, values: Floats) -> Solution:
     """Screen the readings, and have a method fit, explain and judge the rest."""
     problem = method.problem
-    screened = implausible(problem, values)
+    screened = implausible(problem, values, method.signed_currents)
     if screened is None:
         return method.estimate(values)
     note = screened_note(problem, screened)
@@ -103,6 +103,6 @@ def solve(method: Method, values: Floats) -> Solution:
         frame = problem.frame(values.clip(-1e100, 1e100))  # raises unless the screen is the cause
         fit = problem.assess(frame.readings, problem.start.idle(frame.coverage))
         return Solution(frame, fit, screened=screened, failure=f"{note} {error}")
-    if solution.bad is None:  # nobody looks for rejected rows after such a method
+    if solution.normalized_residual is None:  # nobody looks for rejected rows after such a method
         solution.notes.append(note)
     return with_screened(problem.layout, solution, values, screened)

@@ -273,7 +273,8 @@ def test_a_result_outlives_later_frames_and_the_callers_buffer():
     estimator, values = rse.Estimator(net, "direct_phasor"), net.measurement.value.to_numpy().copy()
     result = estimator.run(values)
     values *= 0.5
-    estimator.run(values)
+    with pytest.warns(rse.EstimationWarning, match="poorly"):
+        estimator.run(values)
     np.testing.assert_allclose(result.vm_pu, net.res_bus.vm_pu, atol=1e-10)
     assert abs(result.measurements.residual).max() < 1e-6
 
@@ -296,7 +297,8 @@ def test_an_error_in_one_row_rejects_its_whole_phasor(row, options):
     net = with_pmus(mesh())
     rows = phasor(net, "bus", 3)
     spoil(net, rows[row], 100)
-    estimate(net)
+    with pytest.warns(rse.EstimationWarning, match="poorly"):
+        estimate(net)
     assert not having(net, "bad")
     assert net.res_measurement_est.normalized_residual.isna().all()
     estimate(net, reject_bad_data=True, **options)

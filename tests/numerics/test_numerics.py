@@ -11,7 +11,8 @@ from scipy import sparse
 
 import helpers as h
 import pp_robust_se as rse
-from pp_robust_se.faults.subsets import Subset, search
+from pp_robust_se.faults.pricing import Evidence, Groups, Labels
+from pp_robust_se.faults.subsets import Subset, Surroundings, search
 from pp_robust_se.metering.layout import Layout
 from pp_robust_se.numerics.sparse import schedule
 from pp_robust_se.numerics.sparse.gain import Constraints, GainSystem
@@ -94,8 +95,14 @@ def test_the_subset_search_finds_the_brute_force_optimum(seed):
     best = min((inside for inside in choices if inside.sum() > 2), key=objective)
     hat, everything = design @ np.linalg.pinv(design), np.ones(size, dtype=bool)
     start, trial = (Subset.of(hat, readings - hat @ readings, everything) for _ in range(2))
-    sides, cost = np.zeros((1 + size + 30, size)), np.empty(1 + size + 30)
-    search(start, trial, price, random.random((30, size)) < 0.5, sides, cost)
+    sides, cost = np.zeros((3 + size + 30, size)), np.empty(3 + size + 30)
+    rows, nothing = np.arange(size), np.zeros(size + 1, dtype=np.uint32)
+    no_kinds = Groups(
+        *[nothing] * 4, nothing[:2].reshape(1, 2), np.zeros((1, 7)), *np.zeros((2, size))
+    )
+    evidence = Evidence(np.ones(size), readings, *np.ones((2, size)), everything.copy())
+    around = Surroundings(no_kinds, evidence, Labels.blank(size), rows, rows, np.full(size, -1))
+    cost = cost[: search(start, trial, price, random.random((30, size)) < 0.5, around, sides, cost)]
     assert list(sides[cost.argmin()] > 0) == list(best)
     assert cost.min() == pytest.approx(objective(best) - objective(everything))
 

@@ -12,8 +12,8 @@ ADVICE = "check the station's remote terminal unit, its supply and its link"
 LEAST_ROWS = 3
 
 _HYPOTHESES = (
-    Hypothesis(-2.0, gain=0.0, noise=0.02),
-    Hypothesis(-2.0, gain=0.0, noise=1.0, witnesses=2),
+    Hypothesis(6.0, gain=0.0, noise=0.02),
+    Hypothesis(6.0, gain=0.0, noise=1.0, witnesses=2),
     Hypothesis(-3.0, drift=0.05, witnesses=2),  # the values of another hour
     Hypothesis(-3.0, drift=0.15, witnesses=2),
     Hypothesis(-1.0, drift=0.5, witnesses=3),

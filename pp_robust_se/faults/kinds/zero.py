@@ -9,7 +9,7 @@ NAME = "zero"
 ADVICE = "check the fuses, the test links and the transducer's supply"
 
 # A dead channel sends a plain 0, which a sound one seldom does, or else its noise.
-_DEAD = (Hypothesis(-1.0, gain=0.0, noise=0.02), Hypothesis(-1.5, gain=0.0, noise=1.0))
+_DEAD = (Hypothesis(-7.0, gain=0.0, noise=0.02), Hypothesis(-4.0, gain=0.0, noise=1.0))
 
 
 def families(layout: Layout) -> list[Family]:

@@ -20,6 +20,7 @@ class Dwls(Method):
     """Fits with correlated errors, and finds the rows and instruments that are at fault."""
 
     options_type = DwlsOptions
+    signed_currents = True
 
     def __init__(self, problem: Problem, options: DwlsOptions, net: Net) -> None:
         super().__init__(problem, options, net)

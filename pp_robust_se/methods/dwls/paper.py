@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_robust_se.faults.largest_residual import remove_largest_residuals
-from pp_robust_se.faults.subsets import UNTESTABLE
+from pp_robust_se.faults.tuning import UNTESTABLE
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.metering.instruments import PHASE, RATIO

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_robust_se.faults.first_fit import first_fit
-from pp_robust_se.faults.residuals import WEAK, rough_stopping
-from pp_robust_se.faults.subsets import UNTESTABLE
-from pp_robust_se.faults.verdict import TIE
+from pp_robust_se.faults.residuals import rough_stopping
+from pp_robust_se.faults.tuning import TIE, UNTESTABLE, WEAK
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.metering.instruments import RATIO

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from pp_robust_se.faults import search
-from pp_robust_se.faults.neighbourhoods import Neighbourhoods
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods.base import Method
 from pp_robust_se.methods.ltsr import paper
+from pp_robust_se.methods.ltsr.local import LocalProcedure
 from pp_robust_se.methods.ltsr.options import LtsrOptions
 from pp_robust_se.numerics.kernel import Floats
-
-_LOCAL_SAMPLES = 8
 
 
 class Ltsr(Method):
@@ -21,10 +18,13 @@ class Ltsr(Method):
 
     def __init__(self, problem: Problem, options: LtsrOptions, net: Net) -> None:
         super().__init__(problem, options, net)
-        self._areas = Neighbourhoods(problem, options.samples or _LOCAL_SAMPLES, options.seed)
+        self._local = LocalProcedure(problem, options)
+
+    def reset(self) -> None:
+        self._local.reset()
 
     def estimate(self, values: Floats) -> Solution:
         frame = self.problem.frame(values)
         if self.options.procedure != "local":
             return paper.estimate(self.problem, frame, self.options)
-        return search.estimate(self.problem, frame, self._areas, self.options.threshold)
+        return self._local.estimate(frame)

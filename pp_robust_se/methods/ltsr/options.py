@@ -19,6 +19,7 @@ class LtsrOptions(Options):
     samples: int | None = None
     sample_size: int | None = None
     seed: int | None = 0
+    rescale_std_dev: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,0 +1,136 @@
+"""The default procedure: a first fit, the search for faults at the true scale, and the verdict."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pp_robust_se.faults.first_fit import first_fit, is_tame, robust_fit
+from pp_robust_se.faults.neighbourhoods import Neighbourhoods
+from pp_robust_se.faults.noise import NoiseScale
+from pp_robust_se.faults.residuals import Examination, examine, refit, rough_stopping
+from pp_robust_se.faults.search import Outcome, Search
+from pp_robust_se.faults.tuning import FAINT, MANY, RESCALINGS
+from pp_robust_se.faults.verdict import verdict
+from pp_robust_se.fitting.gauss_newton import Fit
+from pp_robust_se.fitting.problem import Frame, Problem, Solution
+from pp_robust_se.methods.ltsr.options import LtsrOptions
+from pp_robust_se.numerics.kernel import Mask
+
+_SAMPLES = 8
+
+
+class LocalProcedure:
+    """Estimates frame after frame, starting from the last one's faults and scale of std_dev."""
+
+    def __init__(self, problem: Problem, options: LtsrOptions) -> None:
+        self._problem, self._threshold = problem, options.threshold
+        self._rescales = options.rescale_std_dev and options.threshold is None
+        self._areas = Neighbourhoods(problem, options.samples or _SAMPLES, options.seed)
+        self.noise = NoiseScale(problem.meters)
+        self._lasting: Mask | None = None
+
+    def reset(self) -> None:
+        """Forget the faults and the scale."""
+        self._lasting = None
+        self.noise.reset()
+
+    def estimate(self, given: Frame) -> Solution:
+        """Search for the faults, and estimate from the other rows."""
+        problem, frame = self._problem, self.noise.scaled(given)
+        resumed = self._resumed(frame)
+        fit = resumed.fit if resumed else first_fit(problem, frame)
+        self._lasting, outcome = None, None
+        if fit.converged:
+            frame, outcome = self._at_true_scale(given, resumed or examine(problem, fit), resumed)
+        if outcome is not None and outcome.best.is_outlandish and not resumed:
+            outcome = self._or_from(frame, robust_fit(problem, frame), outcome)
+        if outcome is None or not _is_sound(outcome.best.exam.fit):
+            outcome = self._with_faint_ammeters(frame, outcome)
+        if outcome is None:
+            return Solution(frame, fit)
+        exam = outcome.best.exam
+        solution = verdict(
+            problem, frame, exam.fit, rivals=outcome.rivals, threshold=self._threshold
+        )
+        if solution.fit.converged:
+            solution.cost += self.noise.surcharge(exam)
+            solution.notes += self.noise.news()
+            solution.rescaled = self.noise.factor is not None
+            self._lasting = solution.bad
+        return solution
+
+    def _resumed(self, frame: Frame) -> Examination | None:
+        """Fit without the last frame's bad rows, unless most of them have recovered."""
+        problem, lasting, nominal = self._problem, self._lasting, frame.readings.nominal
+        if lasting is None or problem.state is None or not lasting.any():
+            return None
+        fit = problem.fit(frame, nominal * ~lasting, stopping=rough_stopping(problem))
+        misfit = abs(fit.residual[lasting]) * np.sqrt(nominal[lasting])
+        if not is_tame(problem, fit) or np.median(misfit) < 3:
+            return None
+        return examine(problem, fit)
+
+    def _at_true_scale(
+        self, given: Frame, exam: Examination, resumed: Examination | None
+    ) -> tuple[Frame, Outcome]:
+        """Search, and again for as long as the residuals ask for another scale of std_dev."""
+        problem, noise = self._problem, self.noise
+        frame, fresh = noise.scaled(given), False
+
+        def rescaled(exam: Examination, searched: bool) -> Examination | None:
+            nonlocal frame, fresh
+            if not (self._rescales and noise.adjust(exam, searched, fresh)):
+                return None
+            frame, fresh = noise.scaled(given), True
+            return examine(problem, refit(problem, frame, exam.inside, exam.fit))
+
+        for _ in range(RESCALINGS):
+            if (better := rescaled(exam, searched=False)) is None:
+                break
+            exam = better
+        known = exam is resumed and np.count_nonzero(exam.rejected) > MANY
+        outcome = self._search(
+            frame, exam, exam.rejected & (exam.normalized > 4) if known else None
+        )
+        for _ in range(RESCALINGS):
+            if (better := rescaled(outcome.best.exam, searched=True)) is None:
+                break
+            outcome = self._search(frame, better)
+        return frame, outcome
+
+    def _with_faint_ammeters(self, frame: Frame, outcome: Outcome | None) -> Outcome | None:
+        """Search again from the rows that are chosen with the ammeters nearly left out.
+
+        An ammeter holds a flow in whichever direction it was first fitted, which no small move
+        undoes.
+        """
+        problem, readings = self._problem, frame.readings
+        ammeters = problem.solver.currents.lone_magnitudes(readings)
+        if not len(ammeters):
+            return outcome
+        weight = readings.weight.copy()
+        weight[ammeters] *= FAINT
+        faint = frame._replace(readings=readings._replace(weight=weight, nominal=weight))
+        fit = first_fit(problem, faint)
+        if fit.converged:
+            guide = self._search(faint, examine(problem, fit)).best.exam
+            fit = refit(problem, frame, guide.inside, guide.fit)
+        return self._or_from(frame, fit, outcome)
+
+    def _or_from(self, frame: Frame, fit: Fit, outcome: Outcome | None) -> Outcome | None:
+        """Search from another first fit, and return the better outcome."""
+        if fit.converged:
+            other = self._search(frame, examine(self._problem, fit))
+            if outcome is None or other.best.cost < outcome.best.cost - 1:
+                outcome = other
+        self._problem.solver.forget()
+        return outcome
+
+    def _search(self, frame: Frame, exam: Examination, settled: Mask | None = None) -> Outcome:
+        return Search(self._problem, frame, self._areas, self._threshold).run(exam, settled)
+
+
+def _is_sound(fit: Fit) -> bool:
+    inside = fit.readings.weight > 0
+    complete = inside.sum() == np.count_nonzero(fit.readings.nominal)
+    return bool(fit.converged and complete and fit.objective < inside.sum())
