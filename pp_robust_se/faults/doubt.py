@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_robust_se.errors import listing
-from pp_robust_se.faults.locality import variables_of
 from pp_robust_se.faults.residuals import Examination, joint_leverage
 from pp_robust_se.faults.tuning import DISAGREEMENT, OUTLIER, UNTESTABLE, WORTH_A_WARNING
 from pp_robust_se.fitting.problem import Problem, node_std
@@ -15,6 +14,7 @@ from pp_robust_se.numerics.kernel import Integers, Mask
 
 _WORK = 100_000  # rows times solves: on a large grid, rivals share their solves
 _MOST = 200  # rivals
+_NEAR = 2  # branches: so far, a suspect row is warning enough
 
 
 def doubtful_nodes(
@@ -45,11 +45,12 @@ def doubtful_nodes(
         problem.layout.offsets.expand(step)
         np.maximum(shift, abs(step[: len(limit)]), out=shift)
     doubtful = (shift > limit).any(axis=1)
-    remote = np.zeros(problem.layout.n_variables, dtype=bool)
-    remote[: len(limit)] = (shift > np.maximum(limit, WORTH_A_WARNING)).any(axis=1)
-    suspects = np.unique(np.concatenate([rows for rows, _ in pulls]))
-    remote[variables_of(problem, suspects)[0]] = False
-    if not (buses := problem.network.buses_at(remote[: len(limit)])):
+    near, ends = np.zeros(len(limit), dtype=bool), problem.network.ends[problem.network.active]
+    near[problem.meters.node[np.concatenate([rows for rows, _ in pulls])]] = True
+    for _ in range(_NEAR):
+        near[ends[near[ends].any(axis=1)]] = True
+    remote = (shift > np.maximum(limit, WORTH_A_WARNING)).any(axis=1) & ~near
+    if not (buses := problem.network.buses_at(remote)):
         return doubtful, []
     return doubtful, [
         f"The voltage at {listing('bus', buses, most=5)} depends on which of the suspect rows are "

@@ -21,9 +21,9 @@ from pp_robust_se.faults.tuning import (
     INDISPENSABLE,
     LEGIBLE,
     NEAR_ZERO,
-    USUAL_VALUE,
     STEADY_VOLTAGE,
     USUAL_ERROR,
+    USUAL_VALUE,
 )
 from pp_robust_se.metering.layout import Layout, per_layout
 from pp_robust_se.metering.meters import P, V

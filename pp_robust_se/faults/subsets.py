@@ -21,7 +21,6 @@ from pp_robust_se.faults.pricing import Evidence, Groups, Labels, explain, surch
 from pp_robust_se.faults.tuning import INDISPENSABLE, RELATED, UNTESTABLE, WEAK
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask, helper, kernel
 
-
 # The ways to make a candidate: trust a fault's rows again; reject a group, beside the present
 # groups or in their place; or begin with a sample.
 _TRUST, _EXPEL, _REPLACE, _SAMPLE = range(4)
