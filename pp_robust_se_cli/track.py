@@ -64,7 +64,11 @@ def run(args: Namespace) -> int:
         sections = [_overview(digest, title), *_findings(digest, failed, args.top)]
     if digest.tally.last.max() < 0:
         tested = looks_for_bad_data(estimator.algorithm, args)
-        sections.append("No meter was rejected." if tested else "No test for bad data was made.")
+        sections.append(
+            "No meter was rejected."
+            if tested
+            else "No test for bad data was made on single instants."
+        )
     print(*sections, outputs.summary(), sep="\n\n")
     if not (lost := digest.length - digest.estimated):
         return 0

@@ -104,7 +104,7 @@ def _judge(contents: Contents, result: Result, blank: int, doubtful: int) -> Non
         remarks.append(f"There is no estimate at {words.counted(blank, 'bus')}.")
     contents.tiles.append((f"{used:,} of {len(meters):,}", "meters took part"))
     if result._solution.critical is not None:
-        contents.tiles.append((f"{meters['critical'].sum():,}", "checked by no other meter"))
+        contents.tiles.append((f"{meters['critical'].sum():,}", "unchecked meters"))
 
 
 def _readings(contents: Contents, result: Result, sigmas: Floats) -> Table:

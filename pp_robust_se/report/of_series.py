@@ -110,7 +110,7 @@ def _judge(contents: Contents, digest: Digest) -> None:
     contents.tiles += [
         (f"{digest.estimated:,} of {digest.length:,}", "instants estimated"),
         (f"{100 * table['availability'].mean():.1f} %", f"received, of {len(table):,} meters"),
-        (f"{table['critical'].sum():,}", "checked by no other meter"),
+        (f"{table['critical'].sum():,}", "unchecked meters"),
     ]
 
 

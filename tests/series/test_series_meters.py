@@ -168,3 +168,14 @@ def test_streaks_are_counted_across_chunks():
         assert tally.began[row] == text.find("xxx")
         assert tally.ended[row] == (text.rfind("xxx") + 2 if "xxx" in text else -1)
         assert (tally.first[row], tally.last[row]) == (text.find("x"), text.rfind("x"))
+
+
+def test_a_held_value_is_not_frozen(tmp_path):
+    net, frames, _ = day(48)
+    row = row_of(net, "v", "bus", 2)
+    frames.iloc[1:, row] = np.nan
+    frames.set_axis(net.measurement.name, axis=1).to_csv(tmp_path / "s.csv", index_label="time")
+    held = rse.read_series(tmp_path / "s.csv", net, hold="1D")
+    assert held[row].notna().all()
+    assert named(meters_of(net, held)) == {}
+    assert named(meters_of(net, frames.ffill())) == {row: "frozen"}

@@ -80,7 +80,7 @@ class Refits:
             fit = problem.fit(frame, weight, state, rough_stopping(problem))
             if not fit.converged:
                 return
-            exam, state = examine(problem, fit, drift=2e-3), fit.state
+            exam, state = examine(problem, fit), fit.state
             size = exam.normalized[:width] / _spread(exam.normalized)
             back, inner = wild & ~aside & (size < _BACK), size * exam.inside[:width]
             if attempt + 1 == _ATTEMPTS or not (back.any() or inner.max() > _OUT):
