@@ -207,7 +207,7 @@ class Estimator:
         >>> rse.Estimator(net).map_series([0.9, 1.1], read, count)
         [2, 2]
         """
-        wanted = Keep(keep, self._net, self._pipeline.problem.options.model)
+        wanted = Keep(keep, self._pipeline.net, self._pipeline.problem.options.model)
         return map_parts(Recipe(self._pipeline, wanted, read, write), list(parts), n_jobs, executor)
 
     def _readings(self, values: ArrayLike | None) -> Floats:

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
@@ -84,3 +85,13 @@ def test_a_wrong_name_is_an_error(keep, words):
     net, frames, _ = day(2)
     with pytest.raises(rse.EstimationError, match=words):
         rse.Estimator(net).run_series(frames, keep=keep)
+
+
+def test_the_ratings_are_those_that_the_estimator_was_made_with():
+    net, frames, _ = day(2)
+    estimator, name = rse.Estimator(net), "res_line.loading_percent"
+    before = estimator.run_series(frames, keep=name).tables[name]
+    net.line.loc[:, "max_i_ka"] *= 2
+    pp.create_line_from_parameters(net, 0, 2, 1.0, 0.1, 0.1, 0.0, 1.0)
+    after = estimator.run_series(frames, keep=name).tables[name]
+    pd.testing.assert_frame_equal(after, before, rtol=1e-4)
