@@ -164,7 +164,7 @@ def _findings(digest: Digest, failed: list[tuple[Any, str]], top: int) -> Iterat
                 fix.subject,
                 fix.kind,
                 "" if fix.status != "suspect" else "suspect",
-                fix.when,
+                fix.detail,
                 fix.finding,
             )
             for fix in fixes

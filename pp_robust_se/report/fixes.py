@@ -29,7 +29,7 @@ class Fix:
     kind: str
     finding: str
     advice: str
-    when: str = ""
+    detail: str = ""  # when it was, or what was read
     rows: list[int] = field(default_factory=list)  # positions in net.measurement
     element: tuple[str, Any] | None = None  # to ring in the drawing
 
@@ -97,7 +97,7 @@ def model_fixes(net: Net, model: pd.DataFrame) -> list[Fix]:
             element=(row.element_type, row.element),
         )
         if hasattr(row, "since"):
-            fix.when = words.period(row.since, row.until)
+            fix.detail = words.period(row.since, row.until)
         fixes.append(fix)
     return fixes
 

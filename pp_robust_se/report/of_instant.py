@@ -47,13 +47,20 @@ def instant_page(result: Result, net: Net, title: str | None) -> str:
         fixes.instrument_fixes(net, instruments) if len(instruments) else [],
         fixes.meter_fixes(net, meters, marked, sigmas, layout.meters.net_bus),
     )
+    reading = result._solution.frame.readings.value / layout.meters.scale
+    for fix in found:
+        if len(fix.rows) == 1 and np.isfinite(estimate := meters["estimate"].iat[fix.rows[0]]):
+            value, unit = reading[fix.rows[0]], UNITS[layout.meters.quantity[fix.rows[0]]]
+            fix.detail = f"reads {value:.5g} {unit}; the estimate is {estimate:.5g}"
     contents = Contents(net, scope, found, len(marked))
     vm = result.vm_pu.reshape(len(net.bus), -1)
     blank = np.flatnonzero(np.isnan(vm).all(axis=1) & net.bus["in_service"].to_numpy(bool))
     doubtful = net.bus.index.get_indexer(result.doubtful)
     _judge(contents, result, len(blank), len(doubtful))
     if len(marked):
-        contents.sections["Readings against the estimate"] = [_readings(contents, result, sigmas)]
+        contents.sections["Readings against the estimate"] = [
+            _readings(contents, result, reading, sigmas)
+        ]
     contents.sections["Voltages and loadings"] = [
         *_voltages(contents, result),
         *_loadings(contents),
@@ -98,6 +105,9 @@ def _judge(contents: Contents, result: Result, blank: int, doubtful: int) -> Non
         remarks.append("The estimate leaves the faulty readings out, and the others agree.")
     elif not contents.fixes:
         remarks.append("The readings agree with each other and with the grid model.")
+    if result._solution.rescaled:
+        contents.doubt = contents.doubt or "The meters do not scatter as declared"
+        remarks.append("The std_dev were rescaled to the scatter that the readings show.")
     if doubtful:
         remarks.append(f"The voltage is in doubt at {words.counted(doubtful, 'bus')}.")
     if blank:
@@ -107,10 +117,9 @@ def _judge(contents: Contents, result: Result, blank: int, doubtful: int) -> Non
         contents.tiles.append((f"{meters['critical'].sum():,}", "unchecked meters"))
 
 
-def _readings(contents: Contents, result: Result, sigmas: Floats) -> Table:
+def _readings(contents: Contents, result: Result, reading: Floats, sigmas: Floats) -> Table:
     estimate, residual = (result.measurements[name].to_numpy() for name in ("estimate", "residual"))
     meters = result._layout.meters
-    reading = result._solution.frame.readings.value / meters.scale
     lines = [
         [
             str(rank),

@@ -38,9 +38,9 @@ def series_fixes(digest: Digest) -> list[Fix]:
     for fix in meters:
         row = fix.rows[0]
         if not lasts[row]:
-            fix.when = words.period(index[first[row]], index[last[row]])
+            fix.detail = words.period(index[first[row]], index[last[row]])
         else:
-            fix.when = f"since {words.moment(index[first[row]])}" if first[row] else "throughout"
+            fix.detail = f"since {words.moment(index[first[row]])}" if first[row] else "throughout"
         if np.isfinite(factor := table["factor"].iat[row]) and factor != -1:
             fix.finding += f" A factor of {float(f'{factor:.3g}'):g} would mend it."
         elif np.isfinite(offset := table["offset"].iat[row]):
