@@ -123,3 +123,25 @@ def phasors(table):
 
 def error(net):
     return np.nanmax(abs(phasors(net.res_bus_3ph_est) - phasors(net.res_bus_3ph)))
+
+
+@cache
+def _random_feeder(seed, meshes, size):
+    random, net = np.random.default_rng(seed), pp.create_empty_network(sn_mva=0.1)
+    pp.create_buses(net, size, [20.0] + [0.4] * (size - 1))
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    pp.create_transformer(net, 0, 1, "0.4 MVA 20/0.4 kV")
+    ends = [(bus - int(random.integers(1, min(bus, 4))), bus) for bus in range(2, size)]
+    ends += [random.choice(np.arange(2, size), 2, replace=False) for _ in range(meshes)]
+    lengths = 10 ** random.uniform(-2.5, -1, len(ends))
+    pp.create_lines(net, *np.array(ends).T, lengths, "NAYY 4x50 SE")
+    pp.create_shunt(net, int(random.integers(2, size)), q_mvar=-0.003)
+    for bus in np.sort(random.choice(np.arange(2, size), size // 2, replace=False)):
+        x, power = random.choice(list("abc")), random.uniform(5e-4, 4e-3)
+        pp.create_asymmetric_load(net, bus, **{f"p_{x}_mw": power, f"q_{x}_mvar": 0.3 * power})
+    return solved(add_zero_sequence(net))
+
+
+def random_feeder(seed, meshes=0, size=40):
+    """An LV feeder with single-phase customers at half of its buses."""
+    return copy.deepcopy(_random_feeder(seed, meshes, size))

@@ -75,6 +75,10 @@ def _with_observability(problem: Problem, frame: Frame, fit: Fit) -> tuple[Mask,
     """Return the fit's rows plus the rejected ones that observability needs, and the latter."""
     coverage, inside = frame.coverage, fit.readings.weight > 0
     restored = np.zeros(len(inside), dtype=bool)
+    # The decoupled analysis cannot know that on a feeder the voltages determine P.
+    trusted = problem.options.model == "3ph" and (coverage.rows & ~inside).any()
+    if trusted and not examine(problem, fit).needed.any():
+        return inside, restored
     while (rejected := np.flatnonzero(coverage.rows & ~inside)).size:
         lost = coverage.seen & ~coverage.determined(problem.plan, inside)
         if not lost.any():

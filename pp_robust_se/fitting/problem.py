@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +84,8 @@ class Problem:
         Rows that never take part. A method may add to it before the first frame.
     state : (variables, 2) or None
         Where the next fit starts.
+    wirings : (places,) or None
+        With three phases, how the next frames' meters are wired, if not as recorded.
     allocate
         With forecasts, what settles their weights in each frame.
     """
@@ -125,6 +127,7 @@ class Problem:
         self._models = model, linear
         self.start = Start(layout, system, model, linear)
         self.state: Floats | None = None
+        self.wirings: Integers | None = None
         self.allocate: Callable[[Frame], Frame] | None = None
         self._coverages: dict[bytes, tuple[Coverage, Floats]] = {}
 
@@ -141,7 +144,7 @@ class Problem:
 
     def reset(self) -> None:
         """Forget the last state and the numeric factor."""
-        self.state = None
+        self.state = self.wirings = None
         self.solver.forget()
 
     def frame(self, values: Floats) -> Frame:
@@ -151,6 +154,9 @@ class Problem:
         coverage, weight = self.coverage(received)
         if not received.all():
             value[~received] = 0.0
+        if self.wirings is not None and self.wirings.any():
+            coverage = replace(coverage, pinned=coverage.pinned.copy())
+            coverage.pinned[-len(self.wirings) :, 0] = self.wirings
         readings = Readings(value, weight, weight, coverage.held, coverage.binding)
         frame = Frame(readings, received, coverage)
         return frame if self.allocate is None else self.allocate(frame)

@@ -10,6 +10,7 @@ from pp_robust_se.errors import EstimationError, UnobservableError, check_choice
 from pp_robust_se.faults.review import review, screened_note
 from pp_robust_se.faults.screen import implausible, with_screened
 from pp_robust_se.faults.table_mistakes import TableMistakes
+from pp_robust_se.faults.wiring.frame import with_rewiring
 from pp_robust_se.fitting.following import following
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
@@ -95,10 +96,10 @@ def solve(method: Method, values: Floats) -> Solution:
     problem = method.problem
     screened = implausible(problem, values, method.signed_currents)
     if screened is None:
-        return method.estimate(values)
+        return _estimate(method, values)
     note = screened_note(problem, screened)
     try:
-        solution = method.estimate(np.where(screened, np.nan, values))
+        solution = _estimate(method, np.where(screened, np.nan, values))
     except UnobservableError as error:
         frame = problem.frame(values.clip(-1e100, 1e100))  # raises unless the screen is the cause
         fit = problem.assess(frame.readings, problem.start.idle(frame.coverage))
@@ -106,3 +107,9 @@ def solve(method: Method, values: Floats) -> Solution:
     if solution.normalized_residual is None:  # nobody looks for rejected rows after such a method
         solution.notes.append(note)
     return with_screened(problem.layout, solution, values, screened)
+
+
+def _estimate(method: Method, values: Floats) -> Solution:
+    if method.problem.options.model != "3ph":
+        return method.estimate(values)
+    return with_rewiring(method.problem, lambda: method.estimate(values), method.reset)

@@ -1,8 +1,8 @@
 """The kinds of meter fault. Adding one takes a module here and an entry in `KINDS`."""
 
-from pp_robust_se.faults.kinds import scale, sign, station, swapped, zero
+from pp_robust_se.faults.kinds import phase, scale, sign, station, swapped, zero
 
-KINDS = (sign, scale, zero, swapped, station)
+KINDS = (sign, scale, zero, swapped, station, phase)
 
 # What to check, for every word of the column `fault`.
 ADVICE = {kind.NAME: kind.ADVICE for kind in KINDS} | {
