@@ -71,6 +71,8 @@ class Forecasts:
     ----------
     elements, tables, signs
         Those in service at live buses, the name of each one's table, and +1 if it counts load.
+    known : dict
+        The labels of all elements, by table.
     groups : Groups
     power_rows, tie_rows, set_point_rows
         Positions among all rows: (elements, 2), (groups, 2) and (set points,).
@@ -83,6 +85,7 @@ class Forecasts:
         meters = Meters(net, network, positions_only=not len(net.measurement))
         self.first, self.table_labels, self.scatter = len(meters), meters.labels, scatter
         self.elements = elements = _with_weak_slacks(_elements(net, network, scatter), network)
+        self.known = {table: net[table].index.copy() for table, _ in SOURCES if table in net}
         metered = np.zeros(len(network.ends), dtype=bool)
         metered[meters.terminal[meters.live & (meters.terminal >= 0)] // 2] = True
         kind = pd.factorize(elements.kind)[0]

@@ -25,7 +25,7 @@ from pp_robust_se.methods.direct_phasor.kernels import solve_frames
 from pp_robust_se.methods.direct_phasor.model import PhasorModel
 from pp_robust_se.methods.direct_phasor.reach import Reach, Reaches, unobservable
 from pp_robust_se.methods.direct_phasor.rejection import Verdict, alarm_limit, reject
-from pp_robust_se.methods.direct_phasor.uncertainty import node_std
+from pp_robust_se.methods.direct_phasor.uncertainty import standard_deviations
 from pp_robust_se.numerics.kernel import Complexes, Floats, Mask, as_indices, wrap
 from pp_robust_se.numerics.model import Readings
 from pp_robust_se.options import Options
@@ -51,6 +51,10 @@ class DirectPhasorOptions(Options):
             raise EstimationError(
                 'pseudo_measurements must be True, False or "balanced", but is '
                 f"{self.pseudo_measurements!r}."
+            )
+        if self.forecasts:
+            raise EstimationError(
+                'direct_phasor uses no forecasts, only phasors. "ltsr" uses both.'
             )
         if self.model == "dc":
             raise EstimationError(
@@ -118,7 +122,7 @@ class DirectPhasor(Method):
         if verdict is not None and fit.converged:
             self._report(solution, verdict, reach)
         if self.options.uncertainty and fit.converged:
-            solution.node_std = node_std(factor, values)
+            solution.node_std, solution.flow_std = standard_deviations(factor, values, state)
         return solution
 
     def estimate_many(self, values: Floats) -> Estimates | None:
