@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from pp_robust_se.errors import EstimationError, MeasurementError
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.metering.profiles import Profiles
 from pp_robust_se.methods.base import Method
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
@@ -112,6 +113,7 @@ class Estimator:
         self,
         frames: pd.DataFrame | Iterable[pd.DataFrame],
         *,
+        forecasts: Profiles | None = None,
         keep: str | Iterable[str] = (),
         n_jobs: int = 1,
         executor: Executor | None = None,
@@ -126,6 +128,10 @@ class Estimator:
         frames : DataFrame, or an iterable of them
             One row per instant. The columns are labels of ``net.measurement``; a label that has
             no column, like NaN, means "not received".
+        forecasts : dict, optional
+            For an estimator with ``forecasts=True``: the net's values at each instant, as in
+            ``{("load", "p_mw"): DataFrame}`` with a column for each element and the index of
+            `frames`. Columns of `frames` such as "load.3.p_mw" do the same.
         keep : list of str
             Result columns to retain in ``series.tables``, such as "res_line.loading_percent" or
             "res_instrument.error_percent". A table's name alone retains all its columns.
@@ -140,7 +146,12 @@ class Estimator:
         try:
             parts.extend(
                 self.stream_series(
-                    frames, keep=keep, n_jobs=n_jobs, executor=executor, progress=progress
+                    frames,
+                    forecasts=forecasts,
+                    keep=keep,
+                    n_jobs=n_jobs,
+                    executor=executor,
+                    progress=progress,
                 )
             )
         except KeyboardInterrupt:  # while the next chunk was being read
@@ -155,6 +166,7 @@ class Estimator:
         self,
         chunks: pd.DataFrame | Iterable[pd.DataFrame],
         *,
+        forecasts: Profiles | None = None,
         keep: str | Iterable[str] = (),
         n_jobs: int = 1,
         executor: Executor | None = None,
@@ -164,7 +176,7 @@ class Estimator:
         several = isinstance(chunks, Iterable) and not isinstance(chunks, pd.DataFrame | np.ndarray)
         chunks = chunks if several else [chunks]
         wanted = Keep(keep, self._pipeline.net, self._problem.options.model)
-        return stream(self._pipeline, chunks, n_jobs, executor, progress, wanted)
+        return stream(self._pipeline, chunks, n_jobs, executor, progress, wanted, forecasts)
 
     def map_series(
         self,

@@ -25,7 +25,7 @@ def is_profile(label: Any) -> bool:
     return isinstance(label, str) and bool(_LABEL.fullmatch(label))
 
 
-def profile_columns(profiles: Profiles, instants: pd.Index) -> pd.DataFrame:
+def _profile_columns(profiles: Profiles, instants: pd.Index) -> pd.DataFrame:
     """Return some instants of the profiles as one table, with a series' labels as its columns."""
     if isinstance(profiles, pd.DataFrame):
         if wrong := [repr(label) for label in profiles.columns if not is_profile(label)]:
@@ -56,11 +56,16 @@ def profile_columns(profiles: Profiles, instants: pd.Index) -> pd.DataFrame:
     return _side_by_side(*parts)
 
 
-def with_profiles(frames: Any, profiles: Profiles | None) -> Any:
-    """Return a series with the profiles of its instants as further columns."""
-    if profiles is None or not isinstance(frames, pd.DataFrame):
-        return frames
-    return _side_by_side(frames, profile_columns(profiles, frames.index))
+def split_profiles(frames: Any, profiles: Profiles | None) -> tuple[Any, pd.DataFrame]:
+    """Return a series without its columns of forecasts, and those together with `profiles`."""
+    if not isinstance(frames, pd.DataFrame):
+        return frames, pd.DataFrame()
+    columns = pd.DataFrame(index=frames.index)
+    if frames.columns.dtype.kind not in "iu" and any(own := list(map(is_profile, frames.columns))):
+        frames, columns = frames.loc[:, np.logical_not(own)], frames.loc[:, own]
+    if profiles is not None:
+        columns = _side_by_side(columns, _profile_columns(profiles, frames.index))
+    return frames, columns
 
 
 def _side_by_side(*tables: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from pp_robust_se.errors import EstimationError, MeasurementError, listing, warn
+from pp_robust_se.metering.profiles import Profiles, split_profiles, with_forecast_values
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.results.kept import Keep
@@ -45,6 +46,7 @@ def stream(
     executor: Executor | None,
     progress: bool,
     keep: Keep,
+    profiles: Profiles | None = None,
 ) -> Iterator[SeriesResult]:
     """Yield each chunk's result. After Ctrl-C, the last one holds what was done of its chunk."""
     n_jobs, teller = job_count(n_jobs), Teller()
@@ -57,7 +59,9 @@ def stream(
         Workers(n_jobs, executor) as workers,
     ):
         for frames in chunks:
-            values, interrupted = _values(frames, rows), False
+            readings, forecasts = split_profiles(frames, profiles)
+            values, interrupted = _values(readings, rows), False
+            values = with_forecast_values(pipeline.problem.meters, values, forecasts)
             outcomes = blank(pipeline, len(values))
             pipeline.keep = keep if keep.needs_results else None
             try:
