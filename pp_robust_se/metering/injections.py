@@ -76,6 +76,7 @@ class Injections:
         The part that an element's meter reads, or -1.
     of_element, n_elements
         By table, its labels and each element's part, or -1; and how many elements a part holds.
+        The ends of a link go by names such as "dcline.from_bus".
     behind, through : sparse (rows, buses) and (rows, parts)
         The signs with which their power passes a coupler's meter.
     zero : (nodes,)
@@ -259,7 +260,8 @@ def _elements(net: Net, network: Network, meters: Meters) -> _Elements:
             on &= network.steered if table == "tcsc" else True
             on_table &= (meters.side == side) & (meters.terminal < 0)
         of_row[on_table] = count + np.cumsum(on)[meters.position[on_table]] - 1
-        of_table[table] = rows.index.copy(), np.where(on, count + np.cumsum(on) - 1, -1)
+        key = f"{table}.{column}" if table in LINKS else table
+        of_table[key] = rows.index.copy(), np.where(on, count + np.cumsum(on) - 1, -1)
         found.append((bus[on], nominal[on], kind[on], np.full(on.sum(), table == "dcline")))
         count += on.sum()
     bus, nominal, kind, on_dc_line = map(np.concatenate, zip(*found, strict=True))

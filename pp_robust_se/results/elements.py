@@ -7,11 +7,12 @@ import pandas as pd
 
 from pp_robust_se.fitting.problem import Solution
 from pp_robust_se.grid.branches import Net
+from pp_robust_se.grid.facts import SHUNT_DEVICES
 from pp_robust_se.metering.forecasts import CONTRADICTED, SUSPECT, VERDICTS
-from pp_robust_se.metering.injections import DC_TERMINAL, LOOP
+from pp_robust_se.metering.injections import DC_TERMINAL, LINKS, LOOP
 from pp_robust_se.metering.layout import Layout, dc_susceptance
 from pp_robust_se.metering.meters import ELEMENT_SIGNS, P, Q
-from pp_robust_se.numerics.kernel import Floats, Mask
+from pp_robust_se.numerics.kernel import Complexes, Floats, Mask
 
 INJECTING = ("load", "sgen", "gen", "storage", "ext_grid")
 
@@ -21,17 +22,18 @@ class ElementResults:
 
     def __init__(self, layout: Layout, solution: Solution, state: Floats, dc: bool) -> None:
         self._layout, self._solution, self._state = layout, solution, state
+        self._dc = dc
         coverage, left_out = solution.frame.coverage, solution.fit.readings.weight == 0
         known = known_parts(layout, coverage.rows & ~left_out, coverage.held)
         known &= [solution.fit.converged, solution.fit.converged and not dc]
         self._power = np.where(known, part_power(layout, state, dc), np.nan)
 
     def tables(self, net: Net) -> dict[str, pd.DataFrame]:
-        """Return the tables of the `INJECTING` elements by name, and that of the forecasts."""
+        """Return the tables of the `INJECTING` elements, the net's devices and the forecasts."""
         layout, std, tables = self._layout, self._solution.flow_std, {}
         injections, nothing = layout.injections, np.zeros(0, dtype=np.int64)
         alone = np.where(injections.n_elements[:, None] == 1, self._power, np.nan)
-        for table in INJECTING:
+        for table in (*INJECTING, *(t for t in SHUNT_DEVICES if t in injections.of_element)):
             labels, part = injections.of_element.get(table, (net[table].index[:0], nothing))
             p, q = 0.0 + ELEMENT_SIGNS[table] * np.vstack([alone, np.zeros(2)])[part].T
             columns = {"p_mw": p, "q_mvar": q}
@@ -44,9 +46,24 @@ class ElementResults:
                 p_std, q_std = np.vstack([std.part, np.zeros(2)])[part].T
                 columns |= {"p_std_mw": p_std + 0 * p, "q_std_mvar": q_std + 0 * q}
             tables[f"res_{table}_est"] = pd.DataFrame(columns, index=labels.copy())
+        for table in LINKS:
+            if f"{table}.from_bus" in injections.of_element:
+                tables[f"res_{table}_est"] = self._link(table)
         if layout.meters.forecasts is not None:
             tables["res_forecast_est"] = self.forecasts()
         return tables
+
+    def _link(self, table: str) -> pd.DataFrame:
+        """Return the power into both ends: a part's, or the branch flow of a fixed TCSC."""
+        network, columns = self._layout.network, {}
+        flows = _flows(self._layout, self._state, self._dc)[network.rows.get(table, slice(0))]
+        for end, side in enumerate(("from", "to")):
+            labels, part = self._layout.injections.of_element[f"{table}.{side}_bus"]
+            power = np.vstack([self._power, np.zeros(2)])[part]
+            if len(flows):
+                power += np.column_stack([flows[:, end].real, flows[:, end].imag])
+            columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"] = power.T
+        return pd.DataFrame(columns, index=labels.copy())
 
     def forecasts(self) -> pd.DataFrame:
         """Return ``res_forecast_est``."""
@@ -81,15 +98,19 @@ class ElementResults:
         return pd.DataFrame(columns)
 
 
-def part_power(layout: Layout, state: Floats, dc: bool) -> Floats:
-    """Return the P and Q that each part of an injection draws, (parts, 2)."""
+def _flows(layout: Layout, state: Floats, dc: bool) -> Complexes:
     network = layout.network
     angle, log_vm = state[: network.n_nodes].T
     if dc:
         across = angle[network.ends[:, 0]] - angle[network.ends[:, 1]] - network.shift
-        flows = np.outer(np.where(network.active, dc_susceptance(network) * across, 0.0), [1, -1])
-    else:
-        flows = network.flows(np.exp(log_vm + 1j * angle))
+        return np.outer(np.where(network.active, dc_susceptance(network) * across, 0.0), [1, -1])
+    return network.flows(np.exp(log_vm + 1j * angle))
+
+
+def part_power(layout: Layout, state: Floats, dc: bool) -> Floats:
+    """Return the P and Q that each part of an injection draws, (parts, 2)."""
+    network, flows = layout.network, _flows(layout, state, dc)
+    log_vm = state[: network.n_nodes, 1]
     drawn = -(network.incidence @ flows.ravel()) - np.exp(2 * log_vm) * network.node_shunt.conj()
     drawn = np.column_stack([drawn.real, drawn.imag])
     return layout.injections.value @ np.vstack([drawn, state[layout.parts]])

@@ -107,6 +107,32 @@ def test_a_converters_meter_completes_its_bus():
         assert net.res_measurement_est.reason.iloc[-2:].str.contains("DC side").all()
 
 
+def with_dc_line(net):
+    pp.create_dcline(net, 1, 3, 12.0, 1.0, 0.2, 1.0, 0.995)
+
+
+@pytest.mark.parametrize(
+    ("add", "table"),
+    [
+        (with_svc, "svc"),
+        (with_ssc, "ssc"),
+        (with_vsc, "vsc"),
+        (with_dc_line, "dcline"),
+        (with_tcsc, "tcsc"),
+        (with_fixed_tcsc, "tcsc"),
+    ],
+)
+def test_a_devices_power_is_reported(add, table):
+    net = h.mesh(sn_mva=100.0)
+    add(net)
+    h.on_elements(h.fully_metered(h.solved(net)), "load")
+    assert pp.estimate(net, algorithm="fast_wls")
+    found, true = net[f"res_{table}_est"], net[f"res_{table}"]
+    np.testing.assert_allclose(
+        found, true.reindex(columns=found.columns, fill_value=0.0), atol=1e-4
+    )
+
+
 def shifted():
     net = h.mesh()
     low = pp.create_bus(net, 20.0)
