@@ -18,6 +18,7 @@ from pp_robust_se_cli.outputs import Outputs
 _METHODS = {"WLS": "fast_wls", "LNR": "lnr", "LTSR": "ltsr"}
 _PAIR = {"p_line_22_from": 30.0, "p_line_22_to": -30.0}
 _ERRORS = _PAIR | {"q_bus_28": 40.0, "q_line_12_from": -35.0, "v_bus_2": 0.08}
+_FAULTS = {"sign": 1, "scale": 1, "zero": 1, "swapped": 1, "implausible": 1}
 _ORACLE = "WLS, told the bad rows"
 
 
@@ -47,10 +48,27 @@ def run(args: Namespace) -> int:
         "WLS   weighted least squares, with no test for bad data\n"
         "LNR   WLS, removing the largest normalized residual until the fit is good\n"
         'LTSR  least trimmed squares with agreement remover: pp.estimate(net, algorithm="ltsr")',
+        _field_faults(),
         *([outputs.summary()] if args.plot else []),
         sep="\n\n",
     )
     return 0
+
+
+def _field_faults() -> str:
+    """Meter the grid thinly, give it the faults of real meters, and list what LTSR calls them."""
+    net = pandapower.networks.case39()
+    rse.simulate_measurements(net, plan="field", meter_faults=_FAULTS, seed=0)
+    found = rse.Estimator(net, "ltsr", zero_injection="auto").run().measurements
+    rows = net.measurement.join(found).query("planted != '' or fault != ''")
+    lines = [
+        [row.name, f"{row.value:.5g}", f"{row.estimate:.5g}", row.planted or "none", row.fault]
+        for row in rows.itertuples()
+    ]
+    return (
+        f"With only {len(found)} meters, and faults as they occur in the field, LTSR names each:\n"
+        + text.table(["meter", ">reading", ">estimate", "true fault", "found"], lines)
+    )
 
 
 def _verdicts(meters: pd.DataFrame, planted: pd.Series, results: dict[str, rse.Result]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 import pp_robust_se as rse
+from pp_robust_se.faults.kinds import ADVICE
 from pp_robust_se.report.of_instant import instant_page
 from pp_robust_se_cli import text
 from pp_robust_se_cli.inputs import looks_for_bad_data, make_estimator, read_metered_case
@@ -28,8 +30,8 @@ def run(args: Namespace) -> int:
         result = make_estimator(net, args, "ltsr").run()
         if not result.converged:
             raise rse.EstimationError(
-                f"{result.algorithm} did not converge in {result.iterations} iterations. Check "
-                "the readings' units and signs, or allow more with -o maximum_iterations=N."
+                f"{result.algorithm} did not converge to a credible state in {result.iterations} "
+                "iterations. See the warning above, or allow more with -o maximum_iterations=N."
             )
         result.write(net)
         for element, name in _TABLES.items():
@@ -102,6 +104,10 @@ def _overview(net: Any, result: rse.Result, args: Namespace) -> str:
 
 def _fit(result: rse.Result) -> str:
     freedom, words = result.degrees_of_freedom, f"objective {result.objective:.6g}"
+    if result.poor_fit:
+        return (
+            f"{words}{f' on {freedom} degrees of freedom' * bool(freedom)} (POOR: see the warning)"
+        )
     if freedom is None:
         return words
     if freedom <= 0:
@@ -123,6 +129,11 @@ def _findings(net: Any, result: rse.Result, args: Namespace) -> Iterator[str]:
     ):
         if len(marked := worst_first[worst_first["status"] == status]):
             yield f"{title}: {len(marked)}\n{_errors(net, marked, top)}"
+    if result.doubtful:
+        buses = f"{text.counted(len(result.doubtful), 'bus')}: {text.some(result.doubtful, top)}"
+        yield f"The voltage depends on which suspect is at fault, at {buses}"
+    if len(faulty := worst_first[worst_first["status"] == "bad"]):
+        yield "\n".join(["What to check:", *_advice(faulty, top)])
     for reason, unused in rows[rows["status"] == "unused"].groupby("reason"):
         yield f"Unused meters ({reason}): {text.some(text.meter_names(unused), top)}"
     tested = looks_for_bad_data(result.algorithm, args)
@@ -148,12 +159,22 @@ def _errors(net: Any, rows: pd.DataFrame, top: int) -> str:
             f"{row.estimate:.5g}",
             f"{row.residual:+.4g}",
             text.unit(row),
-            f"{row.sigmas:.1f}",
+            f"{row.sigmas:.1f}" if row.sigmas < 1e6 else f"{row.sigmas:.1e}",
+            row.fault,
         ]
         for name, row in zip(text.meter_names(rows), rows.itertuples(), strict=True)
     ]
-    header = ["name", "meter", ">reading", ">estimate", ">error", "unit", ">sigmas"]
+    header = ["name", "meter", ">reading", ">estimate", ">error", "unit", ">sigmas", "fault"]
     return text.table(header, lines, top)
+
+
+def _advice(rows: pd.DataFrame, top: int) -> Iterator[str]:
+    names = pd.Series(list(text.meter_names(rows)), "row " + rows.index.astype(str)).to_dict()
+    for fault, group in rows.groupby("fault", sort=False):
+        yield f"  {fault}: {ADVICE.get(fault, ADVICE['gross'])}"
+        for reason, alike in list(group.groupby("reason", sort=False))[: top or None]:
+            words = re.sub(r"row \S+$", lambda row: str(names.get(row[0], row[0])), reason)
+            yield f"    {text.some(text.meter_names(alike), top)}: {text.printable(words)}"
 
 
 def _instruments(net: Any, top: int) -> str:

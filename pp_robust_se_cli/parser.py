@@ -162,6 +162,7 @@ def _simulate(parser: ArgumentParser) -> None:
         help="of the customers with a meter on their own phases; implies 3ph, and no other meters "
         "unless their shares are given",
     )
+    add("--field", action="store_true", help="meter thinly, as utilities do, not by shares")
     add("--ends", choices=("both", "one"), default="both", help="where a branch is metered")
     add("--pmus", type=values.word_or_buses, default=[], metavar="BUSES", help="2,6,9 or auto")
     add = parser.add_argument_group("errors").add_argument
@@ -170,6 +171,13 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--i-std", type=float, metavar="KA", help="of currents (default: to fit --power-std)")
     add("--no-noise", action="store_true", help="write exact readings")
     add("--gross-errors", type=float, default=0, metavar="N", help="rows to spoil, or their share")
+    add(
+        "--meter-fault",
+        type=values.option,
+        action="append",
+        metavar="KIND=N",
+        help="sign, scale, zero, swapped, implausible, station or stale; can be repeated",
+    )
     add("--seed", type=values.count, default=0, metavar="N", help="(default: 0)")
     _meter_model(parser).add_argument(
         "--fault",

@@ -36,15 +36,18 @@ def run(args: Namespace) -> int:
     rows = net.measurement
     lines = [
         f"Wrote {text.counted(len(rows), 'reading')} of {args.case} to "
-        f"{target or 'standard output'} (std_dev {args.v_std:g} pu and {power_std:g} MW)."
+        f"{target or 'standard output'}"
+        + ("." if args.field else f" (std_dev {args.v_std:g} pu and {power_std:g} MW).")
     ]
     if len(spoiled):
         names = text.some(text.meter_names(rows.loc[spoiled]), 20)
         lines.append(f"Spoiled {text.counted(len(spoiled), 'reading')}: {names}")
     if "phase" in rows:
         lines.append("They read single phases: estimate with --model 3ph.")
-    elif not rse.observability(net):
+    elif not rse.observability(net, **({"zero_injection": "auto"} if args.field else {})):
         lines.append("These meters leave the net unobservable: see 'pp-robust-se analyze'.")
+    elif args.field:
+        lines.append("They count on the buses without load: estimate with --zero-injection auto.")
     writers = {} if target is None else {target: csv_writer(rows, index=False)}
     if args.series is not None:
         writers[args.series] = csv_writer(_series(net, args))
@@ -90,6 +93,7 @@ def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
         net,
         **(shares | given(args, *shares, "currents", "smart_meters")),
         model="3ph" if args.smart_meters else args.model,
+        plan="field" if args.field else "shares",
         ends=args.ends,
         v_std_pu=args.v_std,
         power_std_mw=power_std,
@@ -100,6 +104,7 @@ def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
         faults=args.fault,
         noise=not args.no_noise,
         gross_errors=args.gross_errors,
+        meter_faults=dict(args.meter_fault) if args.meter_fault else None,
         seed=args.seed,
     )
     if not len(net.measurement):

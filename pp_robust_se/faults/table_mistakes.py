@@ -147,6 +147,8 @@ class TableMistakes:
         off_scale = not plain.converged or self._is_absurd(frame, plain, 0.15)
         voltages = (self._problem.meters.quantity == V) & frame.coverage.rows
         off_scale |= voltages.any() and np.median(self._misfit(readings, plain)[voltages]) > 3
+        if solution.n_faults is not None and solution.n_faults <= 2 and not solution.poor_fit:
+            off_scale &= self._is_absurd(frame, fit, 0.15)  # or else those faults wrecked `plain`
         best, least = None, (1 - _EXPLAINED) * self._excess(frame, plain, freedom)
         for mistake in mistakes:
             if "kW" in mistake.message and not off_scale:

@@ -55,7 +55,7 @@ FAINT = 1e-4  # the share of its weight with which an ammeter no longer holds a 
 FRAGILE = 0.1  # sensitivity: only a row below this can be nearly the same test as a rejected one
 STRAINED = 4.0  # the normalized residual at which a row that cannot be spared is a suspect
 PROBES = 3  # random vectors that find the fragile rows near any of many rejected ones
-WORTH_A_WARNING = 0.01  # pu or radians of disagreement, where no suspect row points to it
+WORTH_A_WARNING = 0.02  # pu or radians of disagreement, where no suspect row points to it
 DISAGREEMENT = 3.0  # rival explanations that move a voltage by more make its bus doubtful
 
 # The review

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.network import SIDES, Network
 from pp_robust_se.numerics.kernel import Integers
 from pp_robust_se.simulate.exact import exact_readings, solved_voltages
+from pp_robust_se.simulate.field import field_rows, field_std_dev, plant
 from pp_robust_se.simulate.phases import (
     PhaseFlows,
     customer_phases,
@@ -25,6 +26,7 @@ from pp_robust_se.simulate.rows import PmuStd, meter_rows, pmu_rows
 def simulate_measurements(
     net: Net,
     *,
+    plan: str = "shares",
     voltages: float = 1.0,
     injections: float = 1.0,
     flows: float = 1.0,
@@ -45,6 +47,7 @@ def simulate_measurements(
     noise: bool = True,
     gross_errors: float = 0,
     gross_sigma: tuple[float, float] = (4.0, 40.0),
+    meter_faults: Mapping[str, float] | None = None,
     seed: int | np.random.Generator | None = None,
 ) -> pd.Index:
     """Replace ``net.measurement`` with readings of the net's power flow.
@@ -55,6 +58,9 @@ def simulate_measurements(
     Parameters
     ----------
     net : pandapowerNet
+    plan : {"shares", "field"}
+        "field" meters the grid thinly, as utilities do, each power to 1 % of its value. It takes
+        the place of the shares, of `ends`, and of the standard deviations of |V|, P and Q.
     voltages, injections, flows, currents : float
         The share, from 0 to 1, of the buses with a |V| meter, of the buses with P and Q meters, of
         the branches with P and Q meters, and of the branches with an ammeter. The places are drawn
@@ -86,6 +92,10 @@ def simulate_measurements(
         How many rows to spoil: a count, or a share if below 1.
     gross_sigma : (float, float)
         A spoiled row is off by this many standard deviations, uniformly, with either sign.
+    meter_faults : dict, optional
+        How many meters, or what share, get each of the faults "sign", "scale", "zero", "swapped"
+        and "implausible", and how many stations are dead ("station") or "stale". A new column
+        ``planted`` holds each row's kind.
     seed : int or numpy.random.Generator, optional
 
     Returns
@@ -93,6 +103,7 @@ def simulate_measurements(
     pandas.Index
         The labels of the spoiled rows.
     """
+    check_choice("plan", plan, ("shares", "field"))
     check_choice("ends", ends, ("both", "one"))
     shares = {"voltages": voltages, "injections": injections, "flows": flows, "currents": currents}
     check_choice("model", model, ("ac", "3ph"))
@@ -121,6 +132,11 @@ def simulate_measurements(
                 if ends == "both" or (number > 0) == (name == "trafo3w"):
                     live = chosen[network.active[network.terminals(name, chosen, number) // 2]]
                     parts.append(meter_rows(types, name, net[name].index[live], side, std))
+    if plan == "field":
+        if model == "3ph":
+            raise EstimationError('plan="field" is balanced, so it needs model="ac".')
+        parts = field_rows(net, network, random)
+    n_planned = sum(map(len, parts))
     parts += pmu_rows(net, network, pmus, pmu_ends, pmu_std)
     table = pd.concat([parts[0], *(part for part in parts[1:] if len(part))], ignore_index=True)
 
@@ -135,6 +151,8 @@ def simulate_measurements(
     else:
         voltage = solved_voltages(net, network)
         table["value"] = exact_readings(net, network, voltage, table)
+    if plan == "field":
+        table["std_dev"] = field_std_dev(net, table, n_planned)
     faulty = np.zeros(0, dtype=np.int64)
     if meters is not None:
         from pp_robust_se.simulate.instruments import read_through
@@ -142,11 +160,15 @@ def simulate_measurements(
         faulty = read_through(net, network, voltage, table, meters, faults, noise, random)
     elif noise:
         table["value"] += table["std_dev"] * random.standard_normal(len(table))
+    if meter_faults is not None:
+        faulty = np.union1d(faulty, plant(net, table, meter_faults, random))
     value, std_dev = table["value"].to_numpy(copy=True), table["std_dev"].to_numpy()
     spoiled = _spoiled(len(table), gross_errors, random)
     size = random.uniform(*gross_sigma, len(spoiled)) * random.choice([-1, 1], len(spoiled))
     value[spoiled] += size * std_dev[spoiled]
     table["value"] = value
+    if meter_faults is not None:
+        table.loc[spoiled, "planted"] = "gross"
     net["measurement"] = table
     return table.index[np.union1d(spoiled, faulty)]
 

@@ -75,9 +75,18 @@ def test_demo_shows_that_the_pair_fools_only_lnr(cli):
     assert re.search(r"good meters rejected +0 +[1-9]\d* +0", printed)
     wls, lnr, ltsr, oracle = map(float, re.search(r"\(deg\)(.*)", printed)[1].split())
     assert ltsr == oracle < min(wls, lnr) / 2
+    for fault in ("sign", "scale", "zero", "swapped", "implausible"):
+        assert re.search(rf"  {fault} +{fault}$", printed, re.MULTILINE)
     assert not list(Path().iterdir())
     assert cli("demo --plot").out.startswith(printed)
     assert Path("demo.png").read_bytes().startswith(PNG)
+
+
+def test_estimate_names_the_kind_of_fault_and_what_to_check(cli):
+    cli("simulate case39 --field --meter-fault sign=1 --meter-fault swapped=1 --out m.csv")
+    printed = cli("estimate case39 m.csv --zero-injection auto").out
+    assert "sign: check the polarity" in printed
+    assert re.search(r"p_(\w+): fits when exchanged with q_\1", printed)
 
 
 @pytest.mark.parametrize(

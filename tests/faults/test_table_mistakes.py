@@ -65,6 +65,7 @@ MISTAKES = {
     ),
     "kW": (lambda net: scale(net, powers(net), 1e3), "kW"),
     "kW with std_dev": (lambda net: scale(net, powers(net), 1e3, ["value", "std_dev"]), "kW"),
+    "per unit": (lambda net: scale(net, powers(net), 0.01, ["value", "std_dev"]), "per unit"),
     "kV": (in_kilovolts, "kV"),
     "A": (in_amperes, "like A"),
     "shunts": (with_shunts, "bus_power_includes_shunts"),
@@ -99,6 +100,14 @@ def test_noise_and_a_few_gross_errors_are_no_mistake_of_the_table(case, algorith
             if algorithm == "fast_wls" and seed:  # it keeps the errors, and must say so
                 warnings.filterwarnings("ignore", "The readings fit the grid poorly")
             assert pp.estimate(net, algorithm=algorithm)
+
+
+@pytest.mark.parametrize("algorithm", ["fast_wls", "lnr", "ltsr", "dwls"])
+def test_far_end_flows_signed_along_the_branch_are_named(case, algorithm):
+    net = h.with_noise(h.fully_metered(case("case14")))
+    scale(net, net.measurement.side.isin(["to", "lv"]), -1)
+    with pytest.warns(rse.EstimationWarning, match="into the branch"):
+        pp.estimate(net, algorithm=algorithm)
 
 
 def test_a_hopeless_fit_is_reported_even_without_a_known_cause():
