@@ -73,6 +73,20 @@ def test_stray_spikes_accuse_nobody(seed):
     assert named(meters_of(net, frames + spikes * net.measurement.std_dev.to_numpy())) == {}
 
 
+def test_a_fault_that_comes_back_spans_both_spells_and_spares_the_neighbours():
+    net, frames, _ = day()
+    offset, frozen = flow(net, 4), flow(net, 0)
+    frames.iloc[15:30, offset] += 2.0
+    frames.iloc[75:, offset] -= 2.0
+    for spell in (slice(15, 35), slice(70, None)):
+        frames.iloc[spell, frozen] = frames.iat[spell.start, frozen]
+    meters = meters_of(net, frames)
+    assert named(meters) == {offset: "gross", frozen: "frozen"}
+    assert "more than once" in meters.reason[frozen]
+    assert meters.since[[offset, frozen]].between(*frames.index[[13, 21]]).all()
+    assert (meters.until[[offset, frozen]] == frames.index[-1]).all()
+
+
 def test_a_meter_that_often_spikes_is_named():
     net, frames, _ = day()
     frames.iloc[3::8, flow(net, 4)] += 17.0
@@ -119,17 +133,17 @@ def test_meters_that_only_check_each_other_are_both_suspect():
 
 
 def test_a_long_series_is_sampled_alike_in_any_chunks(monkeypatch):
-    monkeypatch.setattr(sample, "_MOST", 64)
-    net, frames, _ = day(480)
+    monkeypatch.setattr(sample, "_MOST", 32)
+    net, frames, _ = day(240)
     lasting, short = flow(net, 4), flow(net, 6)
-    frames.iloc[203:, lasting] *= -1
+    frames.iloc[163:, lasting] *= -1
     frames.iloc[101:106, short] = 0.0
     whole = rse.Estimator(net).run_series(frames)
-    assert len(whole._sample.frames.position) == 60
+    assert len(whole._sample.frames.position) == 30
     assert named(whole.meters) == {lasting: "sign", short: "zero"}
-    assert whole.meters.since[[lasting, short]].tolist() == frames.index[[203, 101]].tolist()
+    assert whole.meters.since[[lasting, short]].tolist() == frames.index[[163, 101]].tolist()
     assert whole.meters.until[short] == frames.index[105]
-    chunks = [frames.iloc[first : first + 51] for first in range(0, 480, 51)]
+    chunks = [frames.iloc[first : first + 31] for first in range(0, 240, 31)]
     pd.testing.assert_frame_equal(meters_of(net, chunks), whole.meters, rtol=1e-2)
 
 

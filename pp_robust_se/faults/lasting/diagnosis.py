@@ -62,19 +62,21 @@ class Diagnosis:
             found = {row: finding for row, finding in explained.items() if finding}
             found |= repeats.findings(refits, self.noise)
             self.findings = {row: found.pop(row) for row in self.findings if row in found}
-            if number == _ROUNDS:
-                return
-            self._accuse(found)
+            if number < _ROUNDS:
+                self._accuse(found)
+            for row, finding in self.findings.items():
+                self.findings[row] = shapes.with_relapses(self.trace(row), finding)
             before, aside = aside, np.zeros_like(aside)
             for row, finding in self.findings.items():
-                aside[finding.frames, row] = self._is_checked(row, finding, before)
+                aside[finding.extent, row] = self._is_checked(row, finding, before)
             # An edge that moves by a frame or two changes nothing.
-            if (aside != before).sum(axis=0).max() <= min(2, len(aside) // 16):
+            moved = (aside != before).sum(axis=0).max()
+            if moved <= min(2, len(aside) // 16) or number == _ROUNDS:
                 return
             refits.set_aside(aside)
 
     def _is_checked(self, row: int, finding: Finding, aside: Mask) -> bool:
-        return bool(aside[:, row].any() or self.refits.precision[finding.frames, row].any())
+        return bool(aside[:, row].any() or self.refits.precision[finding.extent, row].any())
 
     def _accuse(self, found: dict[int, Finding]) -> None:
         """Accuse those of the rows whose errors are not mostly the echo of a stronger one's."""

@@ -110,7 +110,8 @@ class MeterTable:
 
     def _enter(self, row: int, finding: Finding, trace: Trace, rivals: Integers) -> None:
         tally, std_dev = self._tally, self._std_dev[row]
-        first, last = self.span[row] = self._span(row, finding.frames)
+        first, last = self._span(row, finding.frames)
+        self.span[row] = self._span(row, finding.extent)
         trace = trace.part(finding.frames)
         if len((trace := trace.part(trace.precision > 0)).error):
             self.size[row] = np.median(abs(trace.error))
@@ -125,6 +126,7 @@ class MeterTable:
         else:
             self._fault[row], self._reason[row] = finding.fault, self._words(row, finding)
             self._factor[row], self._offset[row] = finding.factor, finding.offset * std_dev
+        self._reason[row] += "; it is at fault more than once" * bool(finding.recurring)
         # A reading that fits once its sign is turned is no accident, whatever else could be off.
         exact = finding.fault in ("sign", "zero") or (mostly and kind != "gross")
         self.rivals[row] = rivals[:0] if exact else rivals

@@ -20,6 +20,7 @@ TIE = 4.0
 _EDGE = 10.0  # the price of a start or an end within the series
 _SPIKE, _LARGE = 4.0, 10.0  # normalized errors, beyond which the tails are heavy
 _BLOCKS = 16
+_RELAPSES = 4
 # With enough frames every meter is provably imperfect. These are the least errors worth naming.
 _FAINTEST = 0.38  # mean normalized error
 _LEAST_OFFSET, _LEAST_RATIO, _LEAST_SCATTER = 1.25, 0.025, 2.0
@@ -59,6 +60,12 @@ class Finding(NamedTuple):
     factor: float = math.nan  # times the reading is right
     offset: float = math.nan  # plus the reading is right
     either: bool = False  # an offset and a ratio fit alike
+    recurring: slice | None = None  # `frames` widened to take in further faulty stretches
+
+    @property
+    def extent(self) -> slice:
+        """From the first faulty frame to the last."""
+        return self.recurring or self.frames
 
 
 class _Shape(NamedTuple):
@@ -119,6 +126,22 @@ def explain(trace: Trace, hint: slice) -> Finding | None:
     if shape.fault == "bias":
         return found._replace(offset=-shape.size)
     return _named_ratio(found, shape.size, part)
+
+
+def with_relapses(trace: Trace, finding: Finding) -> Finding:
+    """Look for further faults of a meter, before and after the one that was found."""
+    for _ in range(_RELAPSES):
+        extent, precision = finding.extent, trace.precision.copy()
+        precision[extent] = 0.0
+        if np.count_nonzero(precision) < SHORTEST:
+            break
+        hints = candidates(trace.estimate[:, None], trace.error[:, None], precision[:, None])
+        if not hints or not (other := explain(trace._replace(precision=precision), hints[0])):
+            break
+        at = other.frames.start + np.flatnonzero(precision[other.frames])
+        wider = slice(min(extent.start, int(at[0])), max(extent.stop, int(at[-1]) + 1))
+        finding = finding._replace(recurring=wider)
+    return finding
 
 
 def scatter(error: Floats, precision: Floats) -> float:
@@ -232,8 +255,9 @@ def _matters(shape: _Shape, trace: Trace) -> bool:
 
 def _is_noise(trace: Trace) -> bool:
     """Tell errors that change from frame to frame from those that wander."""
-    signs = np.sign(trace.error)
-    return bool((signs[1:] * signs[:-1]).mean() < 0.2 + 2 / math.sqrt(len(signs)))
+    limit = np.quantile(abs(trace.error), 0.9)
+    error = trace.error.clip(-limit, limit)
+    return bool(error[1:] @ error[:-1] < (0.2 + 2 / math.sqrt(len(error))) * (error @ error))
 
 
 def _named_ratio(found: Finding, ratio: float, trace: Trace) -> Finding:
