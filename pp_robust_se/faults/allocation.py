@@ -58,7 +58,6 @@ class Allocation:
     def __call__(self, frame: Frame) -> Frame:
         """Return the frame with its weights settled, and leave the problem at a good start."""
         problem = self.problem
-        problem.load_forecasts(frame.readings.value)
         trial = _Trial(self, frame)
         has_ammeters = len(problem.solver.currents.lone_magnitudes(frame.readings)) > 0
         if has_ammeters:  # the last state would hold each flow in its old direction

@@ -124,7 +124,8 @@ class Problem:
         model = layout.dc_model() if options.model == "dc" else layout.ac_model()
         self.solver = GaussNewton(model, system, layout.sites, layout.rows, layout.offsets, n_nodes)
         linear = model if options.model == "dc" else layout.start_model()
-        self._models = model, linear
+        self._models: tuple[Any, Any] = model, linear
+        self._loaded: Floats | None = None  # the values whose forecasts are in those
         self.start = Start(layout, system, model, linear)
         self.state: Floats | None = None
         self.wirings: Integers | None = None
@@ -159,17 +160,16 @@ class Problem:
             coverage.pinned[-len(self.wirings) :, 0] = self.wirings
         readings = Readings(value, weight, weight, coverage.held, coverage.binding)
         frame = Frame(readings, received, coverage)
+        self._load_forecasts(frame)
         return frame if self.allocate is None else self.allocate(frame)
 
-    def load_forecasts(self, values: Floats) -> None:
-        """Put a frame's forecasts into the model, where they multiply their groups' factors."""
-        layout = self.layout
-        row, _, coefficient = self.meters.forecasts.terms(values)
-        coefficient = coefficient[self.meters.live[row]]
-        if not np.array_equal(coefficient, layout.sites.coefficient[layout.factor_entry]):
-            layout.sites.coefficient[layout.factor_entry] = coefficient
+    def _load_forecasts(self, frame: Frame) -> None:
+        """Put a frame's forecasts into the models, where they multiply their groups' factors."""
+        if self.meters.forecasts is not None and frame.readings.value is not self._loaded:
+            self._loaded = frame.readings.value
+            row, _, coefficient = self.meters.forecasts.terms(self._loaded)
             for model in self._models:
-                model.reload()
+                model.load(self.layout.factor_entry, coefficient[self.meters.live[row]])
             self.solver.forget()
 
     def coverage(self, received: Mask) -> tuple[Coverage, Floats]:
@@ -230,6 +230,7 @@ class Problem:
         Without a `start`, this tries the last state or the net's results, and then the readings'
         own linear estimate.
         """
+        self._load_forecasts(frame)
         readings = frame.readings if weight is None else frame.readings._replace(weight=weight)
         stopping = stopping or self.stopping
         if start is not None:

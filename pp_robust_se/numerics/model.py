@@ -97,9 +97,9 @@ class AcModel:
         self._no_anchor = np.zeros((len(sites.kind), 2))
         self._last: tuple[bytes, Floats] | None = None  # a state and its values
 
-    def reload(self) -> None:
-        """Follow a change in the sites' coefficients."""
-        self._last = None
+    def load(self, entry: Integers, coefficient: Complexes) -> None:
+        """Change the coefficients of some entries of extra variables."""
+        self._sites.coefficient[entry], self._last = coefficient, None
 
     def evaluate(self, state: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the values and the Jacobian, which the next call overwrites. Change neither.
@@ -130,19 +130,20 @@ class LinearModel:
     ) -> None:
         self._sites = sites
         self._blocks = np.stack([-slope.imag, slope.real, -slope.real, -slope.imag], axis=1)
-        self._extra = np.flatnonzero(sites.variable >= n_nodes)
         self._blocks[sites.own[sites.kind == VOLTAGE]] = [1, 0, 0, 1]
         self._blocks = self._blocks.reshape(-1, 2, 2)
         self._offset = np.column_stack([offset.real, (sites.kind == VOLTAGE) - offset.imag])
         self._jacobian = self._blocks.copy() if len(offsets.entry) else self._blocks
         offsets.fold(self._jacobian)
-        self.reload()
+        extra = np.flatnonzero(sites.variable >= n_nodes)
+        self.load(extra, sites.coefficient[extra])
 
-    def reload(self) -> None:
-        """Follow a change in the sites' coefficients of the extra variables."""
-        c = self._sites.coefficient[self._extra]
-        blocks = np.column_stack([c.real, -c.imag, c.imag, c.real]).reshape(-1, 2, 2)
-        self._blocks[self._extra] = self._jacobian[self._extra] = blocks
+    def load(self, entry: Integers, coefficient: Complexes) -> None:
+        """Change the coefficients of some entries of extra variables."""
+        a, b = coefficient.real, coefficient.imag
+        self._blocks[entry] = self._jacobian[entry] = np.column_stack([a, -b, b, a]).reshape(
+            -1, 2, 2
+        )
 
     def evaluate(self, state: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the values and the constant Jacobian."""
