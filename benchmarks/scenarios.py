@@ -75,3 +75,29 @@ class Scenario:
                     *(marked @ np.c_[spoiled, ~spoiled].astype(int)),
                 )
         return {name: total / [floor, *np.maximum(counts, 1)] for name, total in totals.items()}
+
+
+def daily_cycle(net, steps=96):
+    """Return exact readings, (steps, rows), of a metered net over a day of load."""
+    load = 0.8 + 0.2 * np.sin(2 * np.pi * np.arange(steps) / steps)
+    return rse.simulate_series(net, load, scan_every=1, noise=False).frames.to_numpy()
+
+
+def troubled(net, day, first, count, random, gaps=0.01):
+    """Return noisy frames of a `daily_cycle`, with gaps and five faulty meters, and those rows.
+
+    One meter is reversed, one reads ten times too high, one is frozen, one is 6 sigma off, and one
+    scatters by 8 sigma.
+    """
+    meters = net.measurement
+    std_dev = meters["std_dev"].to_numpy()
+    strong = np.flatnonzero((meters["measurement_type"] == "p") & (abs(day).min(0) > 10 * std_dev))
+    rows = strong[np.linspace(0, len(strong) - 1, 7).astype(int)[1:-1]]
+    values = day[(first + np.arange(count)) % len(day)]
+    values += std_dev * random.standard_normal(values.shape)
+    values[:, rows[:2]] *= [-1, 10]
+    values[:, rows[2]] = day[0, rows[2]]
+    values[:, rows[3]] += 6 * std_dev[rows[3]]
+    values[:, rows[4]] += 8 * std_dev[rows[4]] * random.standard_normal(count)
+    values[random.random(values.shape) < gaps] = np.nan
+    return values, rows

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -56,6 +58,18 @@ def _remove(
     return fit, removed_in
 
 
+def least_removed(
+    objective: Any, freedom: Any, n_rows: Any, threshold: float, false_alarm: float
+) -> Any:
+    """Return the normalized residual beyond which a row is removed, for one fit or for many."""
+    failed = objective > special.chdtri(np.maximum(freedom, 1), false_alarm)
+    return np.where(failed, threshold, np.maximum(threshold, _unlikely(n_rows, false_alarm)))
+
+
+def _unlikely(n_rows: Any, false_alarm: float) -> Any:
+    return -special.ndtri(false_alarm / (2 * np.maximum(n_rows, 1)))
+
+
 def _next_removals(
     problem: Problem, frame: Frame, exam: Examination, threshold: float, false_alarm: float
 ) -> Integers:
@@ -64,8 +78,8 @@ def _next_removals(
         size[critical_rows(problem, frame, exam)] = 0.0
     n_rows, freedom = int(np.count_nonzero(exam.inside)), problem.freedom(exam.fit)
     excess = exam.fit.objective - special.chdtri(max(freedom, 1), false_alarm)
-    unlikely = -special.ndtri(false_alarm / (2 * max(n_rows, 1)))
-    least = threshold if excess > 0 else max(threshold, unlikely)
+    unlikely = _unlikely(n_rows, false_alarm)
+    least = float(least_removed(exam.fit.objective, freedom, n_rows, threshold, false_alarm))
     if size.max() <= least:
         return np.zeros(0, dtype=np.int64)
     if n_rows <= _ONE_AT_A_TIME:

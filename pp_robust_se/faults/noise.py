@@ -27,6 +27,7 @@ _TREE = [range(_N_CLASSES), range(4 * P, 4 * Q + 4)]
 _TREE += [range(first, first + size) for size in (4, 2, 1) for first in range(0, _N_CLASSES, size)]
 _SAMPLE = 4000  # rows of a group that suffice
 _CLIP = 3.0
+_STRAIN = 9.0
 
 
 class NoiseScale:
@@ -48,6 +49,7 @@ class NoiseScale:
         self.factor: Floats | None = None
         self._by_class, self._classes = np.ones(_N_CLASSES), self._fixed
         self._told = np.ones(_N_CLASSES)
+        self._latest, self._borne = self._fixed, 0.0  # classes, and a strain that changed nothing
 
     def scaled(self, frame: Frame) -> Frame:
         """Give a frame the weights of the true scatter."""
@@ -63,7 +65,7 @@ class NoiseScale:
         from this frame are refined, while older ones stay unless they are clearly off.
         """
         tally = np.zeros((_N_CLASSES + 1, 3))
-        classes = self._classes if self.factor is not None else self._classify(exam)
+        self._latest = classes = self._classes if self.factor is not None else self._classify(exam)
         _tally(classes, exam.normalized, exam.sensitivity, exam.inside, tally)
         if not (fresh and searched) and not _is_off(tally[:-1], searched):
             return False
@@ -71,10 +73,22 @@ class NoiseScale:
         if not searched:
             target = np.where(target > SMEARED * self._by_class, target, self._by_class)
         if (target == self._by_class).all():
+            self._borne = max(self._borne, float(_strain(tally[:-1])) * searched)
             return False
-        self._by_class, self._classes = target, classes
+        self._by_class, self._classes, self._borne = target, classes, 0.0
         self.factor = None if (target == 1).all() else np.append(target, 1.0)[classes]
         return True
+
+    def doubts(
+        self, normalized: Floats, sensitivity: Floats, inside: Mask, frames: Integers
+    ) -> Mask:
+        """Mark those of some searched `frames` in which `adjust` may find other factors.
+
+        The other arrays are (frames, rows).
+        """
+        tally = np.zeros((len(frames), _N_CLASSES + 1, 3))
+        _tally_frames(self._latest, normalized, sensitivity, inside, frames, tally)
+        return _strain(tally[:, :-1]) > max(_STRAIN, 1.5 * self._borne)
 
     def surcharge(self, exam: Examination) -> float:
         """Return what the factors add to an explanation's cost: wider errors are less likely."""
@@ -162,13 +176,44 @@ def _scatter(exam: Examination, rows: Integers, present: Floats) -> tuple[float,
 
 def _is_off(tally: Floats, searched: bool) -> bool:
     """Tell from a `_tally` whether a closer look may find another factor."""
-    tally = np.vstack([tally, tally.reshape(-1, 4, 3).sum(axis=1), tally.sum(axis=0)])
-    freedom, squares, rejected = tally[tally[:, 0] >= LEAST_FREEDOM / 2].T
-    if not searched:
-        return bool((squares > 0.7 * SMEARED**2 * freedom).any())
+    if searched:
+        return bool(_strain(tally) > _STRAIN)
+    freedom, squares, _ = _grouped(tally)
+    return bool(((squares > 0.7 * SMEARED**2 * freedom) & (freedom >= LEAST_FREEDOM / 2)).any())
+
+
+def _grouped(tally: Floats) -> Floats:
+    """Add the quantities' and the whole's sums to tallies, and put their last axis first."""
+    by_quantity = (
+        tally[..., 0::4, :] + tally[..., 1::4, :] + tally[..., 2::4, :] + tally[..., 3::4, :]
+    )
+    whole = by_quantity.sum(axis=-2, keepdims=True)
+    return np.moveaxis(np.concatenate([tally, by_quantity, whole], axis=-2), -1, 0)
+
+
+def _strain(tally: Floats) -> Floats:
+    """Return the strongest evidence against the present factors, for each of some tallies."""
+    freedom, squares, rejected = _grouped(tally)
+    counts = (freedom >= LEAST_FREEDOM / 2) & (squares > 1e-4 * freedom)
+    freedom, squares, rejected = freedom[counts], squares[counts], rejected[counts]
     squares = np.where(rejected > MOST_REJECTED * freedom, squares + _CLIP**2 * rejected, squares)
-    gap = np.maximum(abs(np.log(squares / freedom + 1e-12)) / 2 - np.log(NEAR_ENOUGH), 0.0)
-    return bool(((freedom * gap**2 > 9) & (squares > 1e-4 * freedom)).any())
+    gap = np.maximum(abs(np.log(squares / freedom)) / 2 - np.log(NEAR_ENOUGH), 0.0)
+    strain = np.zeros(counts.shape)
+    strain[counts] = freedom * gap**2
+    return strain.max(axis=-1)
+
+
+@kernel
+def _tally_frames(
+    classes: Integers,
+    normalized: Floats,
+    sensitivity: Floats,
+    inside: Mask,
+    frames: Integers,
+    tally: Floats,
+) -> None:
+    for k, frame in enumerate(frames):
+        _tally(classes, normalized[frame], sensitivity[frame], inside[frame], tally[k])
 
 
 @kernel

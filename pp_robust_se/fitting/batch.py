@@ -51,6 +51,7 @@ class BatchFitter:
             penalty = typical[:, None] * coverage.binding
         phasors = problem.solver.currents.phasor_rows(weight * layout.meters.live)
         self.coverage, self.weight, held = coverage, weight, coverage.held.copy()
+        self.root = np.sqrt(weight)
         held[np.flatnonzero(coverage.unseen)] = True
         self._setting = Setting(
             layout.sites,
@@ -129,6 +130,6 @@ def _exam_work(setting: Setting) -> ExamWork:
         zeros(len(setting.pattern.row), 2, 2),
         ldl.Front(*(zeros(size, 2, 2) for size in sizes)),
         zeros(len(setting.sites.kind), 2, 2),
-        *(zeros(len(setting.scale)) for _ in range(3)),
+        *(zeros(len(setting.scale)) for _ in range(4)),
         left_out=np.zeros(lanes.WIDTH, dtype=np.int64),
     )

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from pp_robust_se.fitting.chord import Chord
 from pp_robust_se.fitting.newton import newton_step
 from pp_robust_se.fitting.pace import FAR, Pace, Step, Stopping
 from pp_robust_se.numerics.currents import Currents
 from pp_robust_se.numerics.kernel import Floats, Integers, dot
-from pp_robust_se.numerics.model import VOLTAGE, Model, Offsets, Readings, Rows, Sites, compare
+from pp_robust_se.numerics.model import (
+    VOLTAGE,
+    AcModel,
+    Model,
+    Offsets,
+    Readings,
+    Rows,
+    Sites,
+    compare,
+)
 from pp_robust_se.numerics.sparse.gain import GainSystem, gather
 
 # A rejected row keeps this share of its weight in the gain matrix, and none in the objective. It
@@ -19,8 +29,10 @@ from pp_robust_se.numerics.sparse.gain import GainSystem, gather
 SPARE_WEIGHT = 1e-8
 _SMALL_FACTOR = 4000  # blocks: below this, a new factor costs less than an extra iteration
 _NUDGE = 1e-8  # for differences of Jacobians
+_NOTHING = np.zeros(0)
 _POLAR = 1e-3  # after a step this small, currents are read as magnitude and angle
 _LONGEST_STEP = 1.0
+_NEGLIGIBLE = 1e-3  # the energy of a last step after which the residuals are not renewed
 
 
 class Fit(NamedTuple):
@@ -78,12 +90,20 @@ class GaussNewton:
 
     def fit(self, readings: Readings, state: Floats, stopping: Stopping) -> Fit:
         """Iterate from `state`. Held components keep their values."""
+        pace = Pace(stopping, not self._factor_serves(readings), self._small)
+        multiplier, is_new = np.zeros((len(self._penalty), 2)), False
+        if self._chord is not None:
+            if pace.renew:
+                self._factorize(readings, self._linearized(state))
+            if (fit := self._coast(self._chord, readings, state, pace)) is not None:
+                return fit
+            is_new = pace.renew and not pace.iterations
+            state, multiplier, pace.renew = self._chord.state, self._chord.multiplier, True
         anchor, weak_anchor = self.currents.anchors(readings)
         point = self._evaluate(readings, state, anchor)
-        multiplier, expected = np.zeros_like(point.violation), point.force
-        pace = Pace(stopping, not self._factor_serves(readings), self._small)
+        expected = point.force
         while pace.going:
-            if pace.renew:
+            if pace.renew and not (is_new and not pace.iterations):
                 self._factorize(readings, point, expected)
             step, change = self._direction(point, multiplier)
             energy, multiplier = self.system.energy, multiplier + change
@@ -109,6 +129,64 @@ class GaussNewton:
             self._factored = None
         outcome = pace.converged and not collapsed, pace.iterations
         return Fit(point.state, point.residual, point.objective, readings, *outcome)
+
+    @cached_property
+    def _chord(self) -> Chord | None:
+        curved = len(self.currents.sites) or self.rows.period.any()
+        if self._small or curved or type(self.model) is not AcModel:
+            return None
+        return Chord(self._sites, self.rows, self._offsets, self.system, self._n_nodes)
+
+    def _coast(self, chord: Chord, readings: Readings, state: Floats, pace: Pace) -> Fit | None:
+        """Step on the present factor while steps are short and shrink; None if not to the end."""
+        chord.begin(readings, state, self._slot_weight(readings))
+        last = np.inf
+        while pace.going:
+            chord.evaluate()
+            step, energy = chord.direction()
+            size = float(abs(step[: self._n_nodes]).max())
+            if not (size < FAR and energy < last):
+                return None
+            chord.advance(step, size)
+            self._moved += size
+            excess = chord.compared()[1] - energy - len(readings.value) if pace.rough else 0.0
+            pace.record(Step(size, last := energy, 1.0, excess, self._moved, 0.0))
+            if not pace.converged and (pace.renew or pace.newton):
+                return None
+        if not pace.converged:
+            return None
+        if energy > _NEGLIGIBLE or len(self._penalty):
+            chord.evaluate()
+            energy = 0.0
+        residual, objective = chord.compared()
+        return Fit(
+            chord.state, residual, max(objective - energy, 0.0), readings, True, pace.iterations
+        )
+
+    def _slot_weight(self, readings: Readings) -> Floats:
+        """Return the factor's weights by slot, less those that it gives to rejected rows."""
+        if readings.weight is readings.nominal:
+            return self._weight
+        weight = self.rows.by_slot(readings.weight, self.system.n_sites)
+        weight[self.system.constraints.site] = self._weight[self.system.constraints.site]
+        return weight
+
+    def _linearized(self, state: Floats) -> _Point:
+        values, jacobian = self.model.evaluate(state)
+        return _Point(state, values, jacobian, _NOTHING, _NOTHING, 0.0, _NOTHING, None)
+
+    def nearer(self, readings: Readings, state: Floats, exact: Model) -> Floats:
+        """After `step`, try another on the same factor, for what an `exact` model leaves over.
+
+        On a large grid this saves a factor: the next one is made close enough to serve to the end.
+        """
+        if self._small:
+            return state
+        point = self._evaluate(readings, state, None, exact)
+        point = point._replace(jacobian=self.system.jacobian)
+        moved = state + self._expanded(self._direction(point, np.zeros_like(point.violation))[0])
+        better = self._evaluate(readings, moved, None, exact).objective < 0.5 * point.objective
+        return moved if better else state
 
     def step(self, readings: Readings, state: Floats) -> Floats:
         """Take one full step with a new factor, which solves a linear model."""
@@ -145,8 +223,10 @@ class GaussNewton:
             a is b or np.array_equal(a, b) for a, b in zip(old[1:], readings[1:], strict=True)
         )
 
-    def _evaluate(self, readings: Readings, state: Floats, anchor: Floats | None) -> _Point:
-        values, jacobian = self.model.evaluate(state, anchor)
+    def _evaluate(
+        self, readings: Readings, state: Floats, anchor: Floats | None, model: Model | None = None
+    ) -> _Point:
+        values, jacobian = (model or self.model).evaluate(state, anchor)
         residual, force = np.empty(len(readings.value)), np.zeros(values.shape)
         objective = compare(
             self.rows, readings.value, readings.weight, values.ravel(), residual, force.ravel()

@@ -11,6 +11,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from pp_robust_se.numerics.kernel import Floats, Indices, Integers, Mask, helper, lean_kernel
 from pp_robust_se.numerics.lanes import (
     WIDTH,
@@ -49,7 +51,6 @@ _NEAR = 1e-4  # one made closer is as good as new
 _SLOW = 0.1
 _LONGEST_STEP = 0.5
 _UNTESTABLE = 1e-6
-_WEAK = 0.05  # a row with less sensitivity may be critical
 
 # The rows of `Work.figures`, which has one number per lane
 _SIZE, _ENERGY, _LAST_SIZE, _LAST_ENERGY, _MOVED, _OBJECTIVE, _FREEDOM, _ERROR, _SPREAD = range(9)
@@ -113,6 +114,7 @@ class ExamWork(NamedTuple):
     covariance: Floats
     scaled: Floats
     sensitivity: Floats
+    normalized: Floats
     tie: Floats
     left_out: Integers  # per lane: a row
 
@@ -133,10 +135,17 @@ class Exams(NamedTuple):
 
     scaled: Floats
     sensitivity: Floats
+    normalized: Floats
     # What the sum of squares would gain if this row changed places with another, between the fit
     # and the `rejected` rows, at the least. It is zero for the members of a critical set.
     tie: Floats
     rejected: Mask  # input
+
+    @classmethod
+    def blank(cls, rejected: Mask) -> Exams:
+        """Make room."""
+        scaled, sensitivity, normalized, tie = np.empty((4, *rejected.shape))
+        return cls(scaled, sensitivity, normalized, tie, rejected)
 
 
 @lean_kernel
@@ -185,7 +194,7 @@ def fit_frames(
             _examine(setting, work, more)
             while _next_rejected(exams.rejected, chosen[group], more.left_out):
                 _find_ties(setting, work, more)
-            _give_exams(more, exams, chosen[group])
+            _give_exams(more, frames, exams, chosen[group])
 
 
 @helper
@@ -349,19 +358,26 @@ def _examine(setting: Setting, work: Work, more: ExamWork) -> None:
             inside = item(work.weight, row) > 0.0
             set_item(more.sensitivity, row, 1.0 + where(inside, -leverage, leverage))
     for row in range(len(slot)):
-        set_item(more.scaled, row, item(work.residual, row) * math.sqrt(nominal[row]))
+        scaled, own = (
+            item(work.residual, row) * math.sqrt(nominal[row]),
+            item(more.sensitivity, row),
+        )
+        set_item(more.scaled, row, scaled)
+        set_item(more.normalized, row, where(own > _UNTESTABLE, abs(scaled) / math.sqrt(own), 0.0))
         set_item(more.tie, row, math.inf)
     for lane in range(WIDTH):
         more.left_out[lane] = -1
 
 
 @helper
-def _give_exams(more: ExamWork, exams: Exams, chosen: Integers) -> None:
+def _give_exams(more: ExamWork, frames: Frames, exams: Exams, chosen: Integers) -> None:
     for lane in range(WIDTH):
         frame = chosen[lane]
         for row in range(len(more.tie)):
             exams.scaled[frame, row] = more.scaled[row, lane]
-            exams.sensitivity[frame, row] = more.sensitivity[row, lane]
+            takes_part = frames.inside[frame, row] | exams.rejected[frame, row]
+            exams.sensitivity[frame, row] = more.sensitivity[row, lane] if takes_part else 0.0
+            exams.normalized[frame, row] = more.normalized[row, lane] if takes_part else 0.0
             exams.tie[frame, row] = more.tie[row, lane]
 
 
@@ -401,7 +417,6 @@ def _find_ties(setting: Setting, work: Work, more: ExamWork) -> None:
         # The row's residual and what its variance would gain, if the rejected row came back
         residual, gained = scaled - shared * error * spread, shared * shared * spread
         cost = error * error * spread + scaled * scaled / own - residual * residual / (own + gained)
-        cost = where(own > _WEAK, cost, where(gained > own, smaller(cost, 0.0), cost))
         cost = where(gained > _UNTESTABLE, cost, math.inf)
         cost = where(item(work.weight, row) > 0.0, cost, math.inf)
         set_item(more.tie, row, smaller(cost, item(more.tie, row)))

@@ -55,6 +55,11 @@ class Pace:
         """Whether to take another step."""
         return self.iterations < self._stopping.maximum_iterations and not self.converged
 
+    @property
+    def rough(self) -> bool:
+        """Whether the fit may end as soon as its steps are small against the residuals."""
+        return self._stopping.rough
+
     def restart(self) -> None:
         """Go on with a changed objective."""
         self._last, self.converged = None, False

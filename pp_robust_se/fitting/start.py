@@ -104,7 +104,9 @@ class Start:
         self._solver.model = self._lossless
         state = self._solve(first, self.idle(coverage), robust)
         if self._has_losses and not robust:
-            state = self._with_losses(first, self.idle(coverage), state)
+            lossless, state = state, self._with_losses(first, self.idle(coverage), state)
+            if state is lossless and not (len(self._current_sites) or len(self._angles)):
+                state = self._solver.nearer(first, state, self._model)
         if weight[self._angles].any() or coverage.floating.any():
             state = self.aligned(state, readings, coverage)
             held = readings.held.copy()

@@ -6,7 +6,6 @@ and what it finds in them is learnt for the next ones.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,15 +48,18 @@ class Batches:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fitter": None}  # its arrays are views of each other
 
-    @property
-    def weight(self) -> Floats:
-        """The rows' weights, as the method has them now."""
-        return self.problem.weight
+    def scaled(self, weight: Floats) -> Floats:
+        """Return the weights that the method gives to rows of some nominal `weight`."""
+        return weight
+
+    def can_learn(self, result: Result) -> bool:
+        """Tell whether a result is an estimate, and made with this model of the net."""
+        return result.converged and result._layout is self.problem.layout
 
     def learn(self, result: Result) -> None:
         """Take note of a frame that was estimated on its own."""
         solution = result._solution
-        if not result.converged or result._layout is not self.problem.layout:
+        if not self.can_learn(result):
             return
         self._origin = solution.fit.state
         if result.poor_fit:
@@ -141,11 +143,12 @@ class Batches:
 
     def _fitter_for(self, received: Mask) -> BatchFitter | None:
         """Keep the fitter and its factors for as long as the references and weights stay."""
-        problem, old, weight = self.problem, self._fitter, self.weight
+        problem, old = self.problem, self._fitter
         try:
-            coverage = problem.coverage(received)[0]
+            coverage, weight = problem.coverage(received)
         except UnobservableError:
             return None
+        weight = self.scaled(np.where(coverage.rows, weight, problem.weight))
         if old and _is_alike(old.coverage, coverage) and np.array_equal(old.weight, weight):
             if not np.array_equal(old.coverage.rows, coverage.rows):
                 old.coverage, self._serves = coverage, {}
@@ -158,7 +161,7 @@ class Batches:
         turn[problem.network.island[slacks]] = coverage.pinned[slacks, 0] - angle[slacks]
         angle += turn[problem.network.island]
         np.copyto(origin, coverage.pinned, where=coverage.held)
-        self._fitter = BatchFitter(problem, replace(coverage), weight, origin, self.tested)
+        self._fitter = BatchFitter(problem, coverage, weight, origin, self.tested)
         self._serves = {}
         return self._fitter
 

@@ -24,7 +24,7 @@ class LocalProcedure:
 
     def __init__(self, problem: Problem, options: LtsrOptions) -> None:
         self._problem, self._threshold = problem, options.threshold
-        self._rescales = options.rescale_std_dev and options.threshold is None
+        self.rescales = options.rescale_std_dev and options.threshold is None
         self._areas = Neighbourhoods(problem, options.samples or _SAMPLES, options.seed)
         self.noise = NoiseScale(problem.meters)
         self._lasting: Mask | None = None
@@ -79,7 +79,7 @@ class LocalProcedure:
 
         def rescaled(exam: Examination, searched: bool) -> Examination | None:
             nonlocal frame, fresh
-            if not (self._rescales and noise.adjust(exam, searched, fresh)):
+            if not (self.rescales and noise.adjust(exam, searched, fresh)):
                 return None
             frame, fresh = noise.scaled(given), True
             return examine(problem, refit(problem, frame, exam.inside, exam.fit))

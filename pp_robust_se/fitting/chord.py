@@ -1,0 +1,173 @@
+"""Steps on a factor that is already there, which need the objective's slope but no Jacobian.
+
+On a large grid, most of such a step would be spent writing the Jacobian and reading it back. So
+for powers and voltage magnitudes, one pass over the sites finds both their values and the slope.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_robust_se.numerics.kernel import Complexes, Floats, Indices, kernel
+from pp_robust_se.numerics.model import POWER, Offsets, Readings, Rows, Sites, add_rows, compare
+from pp_robust_se.numerics.sparse import ldl
+from pp_robust_se.numerics.sparse.gain import GainSystem
+
+_SERIES = 0.02  # the largest step for which eight terms of exp are exact to rounding
+
+
+class _Work(NamedTuple):
+    weight: Floats  # (sites, 2)
+    pull: Floats  # (sites, 2): the weighted sum of each slot's readings
+    values: Floats  # (sites, 2)
+    voltage: Complexes
+    slope: Complexes  # per variable
+
+
+class Chord:
+    """Follows one fit at a time. The model has no current sites, and no row reads an angle."""
+
+    def __init__(
+        self, sites: Sites, rows: Rows, offsets: Offsets, system: GainSystem, n_nodes: int
+    ) -> None:
+        self._sites, self._rows, self._offsets, self._system = sites, rows, offsets, system
+        self._upward = offsets.node[::-1].copy(), offsets.parent[::-1].copy()
+        weight, pull, values = np.zeros((3, system.n_sites, 2))
+        voltage, slope = np.zeros(n_nodes, complex), np.zeros(system.n_variables, complex)
+        self._work = _Work(weight, pull, values, voltage, slope)
+        self._x = np.zeros((len(system.pattern.start) - 1, 2))
+        self._gradient = np.zeros((system.n_variables, 2))
+
+    def begin(self, readings: Readings, state: Floats, weight: Floats) -> None:
+        """Start at `state`. `weight` (sites, 2) holds the constraints' penalties too."""
+        self._readings, self.state = readings, state.copy()
+        self._work = work = self._work._replace(weight=weight)
+        work.pull.fill(0.0)
+        _gather(self._rows.slot, readings.value, readings.weight, work.pull.ravel())
+        _set_voltages(self.state, work.voltage)
+        self.multiplier = np.zeros(readings.binding.shape)
+
+    def evaluate(self) -> None:
+        """Find the sites' values and the slope in the present state."""
+        _slope(self._sites, self.state, self._work, self._gradient)
+
+    def direction(self) -> tuple[Floats, float]:
+        """Return the step of the state from where it was last evaluated, and its energy."""
+        system, x, exact = self._system, self._x, self._system.constraints.site
+        if len(self._offsets.node):
+            add_rows(self._gradient, *self._upward)
+        _permute(self._gradient, system.structure.rank, x)
+        if len(exact):
+            x[system.multiplier_rank] = violation = (
+                -self._work.values[exact] * self._readings.binding
+            )
+        energy = ldl.solve(system.pattern, system.factor, x)
+        if len(exact):
+            energy -= 2 * float((violation * x[system.multiplier_rank]).sum())
+        step = x.take(system.rank, axis=0)
+        self._offsets.expand(step)
+        return step, abs(energy)
+
+    def advance(self, step: Floats, size: float) -> None:
+        """Take the latest step, whose largest change of an angle or of ln |V| is `size`."""
+        self.state += step
+        if size > _SERIES:
+            _set_voltages(self.state, self._work.voltage)
+        else:
+            _turn_voltages(step, self._work.voltage)
+        if len(exact := self._system.constraints.site):
+            self.multiplier += self._x[self._system.multiplier_rank]
+            self._work.pull[exact] = -self.multiplier
+
+    def compared(self) -> tuple[Floats, float]:
+        """Return the rows' residuals and the objective, where the state was last evaluated."""
+        readings, values = self._readings, self._work.values.ravel()
+        residual, force = np.empty(len(readings.value)), np.zeros(len(values))
+        return residual, compare(
+            self._rows, readings.value, readings.weight, values, residual, force
+        )
+
+
+@kernel
+def _gather(slot: Indices, value: Floats, weight: Floats, pull: Floats) -> None:
+    for row in range(len(slot)):
+        pull[slot[row]] += weight[row] * value[row]
+
+
+@kernel
+def _permute(source: Floats, rank: Indices, target: Floats) -> None:
+    for i in range(len(rank)):
+        target[rank[i], 0], target[rank[i], 1] = source[i, 0], source[i, 1]
+
+
+@kernel
+def _set_voltages(state: Floats, voltage: Complexes) -> None:
+    for node in range(len(voltage)):
+        size, angle = math.exp(state[node, 1]), state[node, 0]
+        voltage[node] = complex(size * math.cos(angle), size * math.sin(angle))
+
+
+@kernel
+def _turn_voltages(step: Floats, voltage: Complexes) -> None:
+    for node in range(len(voltage)):
+        z = complex(step[node, 1], step[node, 0])
+        high = 1 / 24 + z * (1 / 120 + z * (1 / 720 + z * (1 / 5040 + z * (1 / 40320))))
+        voltage[node] += voltage[node] * z * (1 + z * (0.5 + z * (1 / 6 + z * high)))
+
+
+@kernel
+def _slope(sites: Sites, state: Floats, work: _Work, gradient: Floats) -> None:
+    """Write the sites' values, and H' force to `gradient`, (variables, 2).
+
+    With S = V conj(I), I = sum of y U, and the force f on P + jQ, a site adds conj(y f) V to the
+    `slope` of each U, and f I to that of V. A node's slope times conj(V) is then the gradient by
+    ln |V|, plus j times that by the angle.
+    """
+    kind, start, variable, own, coefficient = sites
+    weight, pull, values, voltage, slope = work
+    n_nodes = len(voltage)
+    for k in range(len(slope)):
+        slope[k] = 0j
+    for site in range(len(kind)):
+        first, end, node = start[site], start[site + 1], variable[own[site]]
+        here = voltage[node]
+        if kind[site] != POWER:
+            size = math.sqrt(here.real**2 + here.imag**2)
+            values[site, 1], share = size, pull[site, 1] / size - weight[site, 1]
+            slope[node] += complex(share * here.real, share * here.imag)
+            continue
+        current = extra = 0j
+        is_branch = end - first == 2 and variable[first + 1] < n_nodes
+        if is_branch:  # most sites, which are quicker without the loops
+            current = coefficient[first] * voltage[variable[first]]
+            current += coefficient[first + 1] * voltage[variable[first + 1]]
+        else:
+            for p in range(first, end):
+                k = variable[p]
+                if k < n_nodes:
+                    current += coefficient[p] * voltage[k]
+                else:
+                    extra += coefficient[p] * complex(state[k, 0], state[k, 1])
+        power = here * current.conjugate() + extra
+        values[site, 0], values[site, 1] = power.real, power.imag
+        force = complex(
+            pull[site, 0] - weight[site, 0] * power.real,
+            pull[site, 1] - weight[site, 1] * power.imag,
+        )
+        slope[node] += force * current
+        back = force.conjugate() * here
+        if is_branch:
+            slope[variable[first]] += coefficient[first].conjugate() * back
+            slope[variable[first + 1]] += coefficient[first + 1].conjugate() * back
+        else:
+            for p in range(first, end):
+                k = variable[p]
+                slope[k] += coefficient[p].conjugate() * (back if k < n_nodes else force)
+    for node in range(n_nodes):
+        total = slope[node] * voltage[node].conjugate()
+        gradient[node, 0], gradient[node, 1] = total.imag, total.real
+    for k in range(n_nodes, len(slope)):
+        gradient[k, 0], gradient[k, 1] = slope[k].real, slope[k].imag
