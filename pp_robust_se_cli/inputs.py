@@ -19,11 +19,17 @@ import pandapower.networks
 import pp_robust_se as rse
 from pp_robust_se_cli.meter_lines import MeterLines
 from pp_se_adapters.errors import NoTableError
+from pp_se_adapters.grids.cgmes import read_cgmes
+from pp_se_adapters.grids.psse import read_psse
+from pp_se_adapters.grids.ucte import read_ucte
 from pp_se_adapters.tables.measurements import read_with_lines
 from pp_se_adapters.tables.table import file_kind
 
 _CHUNK_CELLS = 2_000_000
-_KINDS = "a MATPOWER .m or .mat file, a pandapower .json file, or the name of a built-in net"
+_KINDS = (
+    "a MATPOWER .m or .mat file, a pandapower .json file, a PSS/E .raw file, a UCTE .uct file, a "
+    "CGMES .zip or .xml file or directory, or the name of a built-in net"
+)
 
 
 def read_case(args: Namespace) -> Any:
@@ -36,9 +42,15 @@ def read_case(args: Namespace) -> Any:
         raise rse.EstimationError(f"--dcline is for MATPOWER files, and {args.case} is none.")
     if suffix == ".json":
         return _read_json(path)
+    if suffix == ".raw":
+        return read_psse(path, vars(args).get("encoding"))
+    if suffix in (".uct", ".ucte"):
+        return read_ucte(path, vars(args).get("encoding"))
     builders = built_in_nets()
     if args.case in builders:
         return _build(builders[args.case])
+    if suffix in (".zip", ".xml", ".rdf") or path.is_dir():
+        return read_cgmes(path)
     if suffix or os.path.exists(path):
         raise rse.EstimationError(f"{args.case} is not a case. CASE must be {_KINDS}.")
     files = [name for end in (".m", ".mat", ".json") if os.path.isfile(name := args.case + end)]

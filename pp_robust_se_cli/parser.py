@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from pp_robust_se_cli import stream_arguments, values
 
-_CASE = "a MATPOWER .m or .mat file, a pandapower .json file, or a built-in net such as case39"
+_CASE = "a MATPOWER, pandapower, PSS/E, UCTE or CGMES file, or a built-in net such as case39"
 _METERS = "a CSV, xlsx or Parquet file with the columns of net.measurement"
 
 

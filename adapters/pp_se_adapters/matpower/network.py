@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 from typing import Any
 
@@ -35,7 +36,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pp_se_adapters.errors import EstimationError
 from pp_se_adapters.matpower.case import DC, Case, CaseError, require
-from pp_se_adapters.text import warn
+from pp_se_adapters.text import some, warn
 
 UNRATED_KA = 99999.0  # pandapower's own value for a line without a limit
 
@@ -45,6 +46,7 @@ def build_net(case: Case, *, name: str, f_hz: float, default_kv: float) -> pp.pa
     for option, value in (("f_hz", f_hz), ("default_kv", default_kv)):
         if not 0 < value < np.inf:
             raise EstimationError(f"{option} must be a positive number, but is {value}.")
+    case = _with_set_points(case)
     types, setpoints = _voltage_control(case)
     net = copy.deepcopy(_empty_net())
     net.update(name=name, f_hz=f_hz, sn_mva=case.base_mva)
@@ -118,6 +120,23 @@ def _base_voltages(case: Case, default_kv: float) -> np.ndarray:
     known = np.zeros(len(kv))
     np.maximum.at(known, level, kv)
     return np.where(kv > 0, kv, np.where(known[level] > 0, known[level], default_kv))
+
+
+def _with_set_points(case: Case) -> Case:
+    """Replace a VG of 0, which pypowsybl writes for a generator that holds no voltage."""
+    unset, rows = case.gen[:, VG] == 0, case.bus_rows(case.gen[:, GEN_BUS])
+    if not unset.any():
+        return case
+    voltages = np.where(case.bus[:, VM] > 0, case.bus[:, VM], 1.0)
+    others = case.gen_on & ~unset
+    voltages[rows[others]] = case.gen[others, VG]
+    gen = case.gen.copy()
+    gen[unset, VG] = voltages[rows[unset]]
+    matters = unset & case.gen_on & (case.bus[rows, BUS_TYPE] != PQ) & ~np.isin(rows, rows[others])
+    if matters.any():
+        listed = some([str(row + 1) for row in np.flatnonzero(matters)], 10)
+        warn(f"VG is 0 in row {listed} of gen. The bus's VM is taken as the set point.")
+    return dataclasses.replace(case, gen=gen)
 
 
 def _voltage_control(case: Case) -> tuple[np.ndarray, np.ndarray]:

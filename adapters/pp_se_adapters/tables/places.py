@@ -154,12 +154,13 @@ class Places:
         """Return the elements that have a name: exactly, or else in any case and spacing."""
         if kind not in self._names:
             found = self._names[kind] = defaultdict(list)
-            for label, name in self.net[kind].get("name", {}).items():
-                if name is not None and name == name and name != "":
-                    found[f"={as_text(name)}"].append(label)
-                    found[f"~{folded(as_text(name))}"].append(label)
-        names, text = self._names[kind], as_text(cell)
-        return names.get(f"={text}") or names.get(f"~{folded(text)}", [])
+            columns = self.net[kind].filter(["name", "ucte_name", "origin_id"])
+            for label, *cells in columns.astype(object).where(columns.notna(), "").itertuples():
+                names = {as_text(name) for name in cells} - {""}
+                for key in {f"={name}" for name in names} | {f"~{folded(name)}" for name in names}:
+                    found[key].append(label)
+        known, text = self._names[kind], as_text(cell)
+        return known.get(f"={text}") or known.get(f"~{folded(text)}", [])
 
     def is_name(self, cell: Any) -> bool:
         """A number is always an index, so only other text is a name."""
@@ -260,7 +261,8 @@ class Places:
         if kind == "trafo" and side in ("from", "to") and self.branches[kind, element].row:
             return self.branches[kind, element].ends[side == "to"][0]
         ends = [(name, int(self.net[kind].at[element, f"{name}_bus"])) for name in _SIDES[kind]]
-        return self._end_at_bus(ends, cells)[1]
+        name, bus = self._end_at_bus(ends, cells)
+        return name if self.is_name(side) else bus
 
     def _end_at_bus(self, ends: Any, cells: dict[str, Any]) -> tuple[str, int]:
         column = "bus" if "bus" in cells and "side" not in cells else "side"

@@ -47,7 +47,7 @@ def test_units_are_converted_once(net, read, tmp_path):
     )
     np.testing.assert_allclose(table.value, [1.05, -1.5, 0.08, np.degrees(0.1), 2])
     np.testing.assert_allclose(table.std_dev, [0.005, 0.03, 0.001, np.degrees(0.01), np.inf])
-    assert table.side.tolist() == [None, 1, "from", None, None]
+    assert table.side.tolist() == [None, "to", "from", None, None]
     for suffix in ("csv", "parquet"):
         getattr(table, f"to_{suffix}")(tmp_path / "again")
         assert_frame_equal(read_measurements(tmp_path / "again", net), table)
@@ -110,8 +110,8 @@ def test_optional_columns_pass_through(read):
     [
         ("bus,1,", ("bus", 1, None)),
         ("line,7-8,to", ("line", 1, "to")),
-        ("branch,Cable A,North", ("line", 0, 0)),
-        ("impedance,Reactor,Mill yard", ("impedance", 0, 3)),
+        ("branch,Cable A,North", ("line", 0, "from")),
+        ("impedance,Reactor,Mill yard", ("impedance", 0, "to")),
         ("switch,Coupler,to", ("switch", 0, "to")),
         ("switch,Coupler,Mill yard", ("switch", 0, 3)),
     ],
