@@ -1,6 +1,6 @@
 """hybrid_wlav: accuracy, the paper's case studies, drift and speed. See docs/hybrid-wlav.md.
 
-python benchmarks/hybrid_wlav.py [accuracy] [steps] [paper] [drift] [speed]
+python benchmarks/hybrid_wlav.py [accuracy] [steps] [clocks] [paper] [drift] [speed]
 """
 
 import copy
@@ -55,6 +55,15 @@ class Study(NamedTuple):
 
     def error(self, values=None, **options):
         return rms(self.run(values, **options)[0] - self.truth)
+
+    def angles(self):
+        return self.net.measurement.measurement_type.isin(["va", "ia"]).to_numpy()
+
+    def named_clocks(self):
+        """Mark in each frame the rows whose reason is a clock."""
+        estimator = rse.Estimator(self.net, "hybrid_wlav")
+        reasons = [estimator.run(frame).measurements.reason for frame in self.values]
+        return np.array([reason.str.contains("clock") for reason in reasons])
 
     def holding_error(self, voltage):
         return rms(voltage[np.arange(len(voltage)) // SCAN * SCAN] - self.truth)
@@ -142,6 +151,22 @@ def steps():
             left.append(rms(voltage[4] - study.truth[4]) / rms(study.truth[0] - study.truth[4]))
     print(f"Load steps: a phasor rejected in {sum(rejected)} of {len(left)}; ", end="")
     print(f"error / step: median {np.median(left):.2f}, worst {max(left):.2f}")
+
+
+def clocks():
+    print("Of 20 clock jumps: named at once, and in the next scan; other PMUs' clocks accused")
+    ramp = Trajectory(1 + 0.001 * np.arange(5))
+    for degrees in (0.3, 1, 5, 90):
+        found = np.zeros(3, dtype=int)
+        for seed in range(20):
+            study = ramp.study(seed, noise=list(NOISE)[seed % 4], order=[0, 1, 2, 3, 0])
+            study.values[4] = study.values[0]
+            device = study.net.measurement.device
+            own = (device == device.dropna().unique()[seed]).to_numpy()
+            study.values[2:, own & study.angles()] += degrees
+            named = study.named_clocks()
+            found += named[2, own].all(), named[4, own].all(), named[:, ~own].any()
+        print(f"  {degrees:4} degrees", found)
 
 
 def paper():
@@ -244,6 +269,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (accuracy, steps, paper, drift, speed)}
+    parts = {part.__name__: part for part in (accuracy, steps, clocks, paper, drift, speed)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pp_robust_se.fitting.problem import Problem
@@ -34,6 +35,8 @@ class Channels:
         Positions in the table. A lone angle stands in both places.
     exists, std : (channels, 2)
     site, node, is_current : (channels,)
+    pmu : (channels,)
+        A position in `pmu_names`.
     scada : (rows,)
         The usable rows that belong to no channel.
     """
@@ -49,6 +52,9 @@ class Channels:
         self.std = problem.weight[self.rows] ** -0.5
         self.site = (layout.rows.slot[angle] >> 1).astype(np.int64)
         self.node, self.is_current = meters.node[angle], meters.quantity[angle] == IA
+        buses = problem.network.bus_labels[meters.bus[angle]]
+        self.pmu, self.pmu_names = pd.factorize(_pmu_names(net.measurement.iloc[angle], buses))
+        self.n_pmus = len(self.pmu_names)
         self.scada = usable.copy()
         self.scada[self.rows] = False
 
@@ -81,8 +87,23 @@ class Channels:
         low = abs(sample.value[:, ALONG]) < 3 * self.std[:, ALONG]
         return self.is_current & sample.received[:, ALONG] & low
 
+    def any_of_pmu(self, channels: Mask) -> Mask:
+        """Mark the PMUs that have one of some channels."""
+        return np.bincount(self.pmu[channels], minlength=self.n_pmus) > 0
+
     def row_mask(self, channels: Mask) -> Mask:
         """Mark the rows of some channels."""
         marked = np.zeros(len(self.scada), dtype=bool)
         marked[self.rows[channels]] = True
         return marked
+
+
+def _pmu_names(rows: pd.DataFrame, buses: pd.Index) -> pd.Series:
+    """Name each row's PMU by its `device`, else by its `channel`'s station, else by its bus."""
+    names = pd.Series("the PMU at bus " + buses.astype(str), rows.index)
+    for column in ("channel", "device"):
+        if column in rows:
+            given = rows[column].astype(object).where(rows[column].notna(), "").astype(str)
+            given = given.str.replace("/.*", "", regex=True) if column == "channel" else given
+            names = given.where(given != "", names.to_numpy())
+    return names

@@ -92,6 +92,10 @@ class Linearization:
         least = np.minimum(*np.where(self.precision > 0, self.precision, np.inf).T)
         return np.hypot(*(change * np.minimum(self.precision, least[:, None])).T)
 
+    def sharp_size(self, change: Floats) -> Floats:
+        """Measure them in each component's own standard deviation."""
+        return np.hypot(*(change * self.precision).T)
+
     def moved(self, step: Floats) -> Floats:
         """Return the state after a step."""
         n_nodes, step = self._problem.network.n_nodes, step.copy()

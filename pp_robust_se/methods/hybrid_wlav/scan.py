@@ -10,6 +10,7 @@ from pp_robust_se.faults.largest_residual import remove_largest_residuals
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
 from pp_robust_se.methods.hybrid_wlav.channels import ALONG, Channels
+from pp_robust_se.methods.hybrid_wlav.clocks import without_jumped_clocks
 from pp_robust_se.methods.hybrid_wlav.options import HybridWlavOptions
 from pp_robust_se.methods.hybrid_wlav.tracker import ZEROED, Tracker
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
@@ -55,15 +56,35 @@ class Scanner:
 
     def alone(self, values: Floats, start: Floats | None = None) -> Solution:
         """Estimate a scan from its own readings. Without `start`, nothing earlier has a say."""
+        problem, options = self._problem, self._options
+        first, zeroed = self._without_zeros(values, start)
+        if not options.remove_bad_data:
+            return first
+
+        def solve(readings: Floats, out: Mask) -> Solution:
+            return self._without(readings, start, zeroed, out)
+
+        return without_jumped_clocks(
+            problem, self._channels, values, first, solve, options.phasor_threshold
+        )
+
+    def _without(
+        self, values: Floats, start: Floats | None, zeroed: Mask, more: Mask | bool = False
+    ) -> Solution:
+        problem, received = self._problem, ~np.isnan(values)
+        problem.reset()
+        problem.state = start
+        solution = self._fit(problem.frame(np.where(zeroed | more, np.nan, values)))
+        solution = self._restated(solution, values, (zeroed | more) & received)
+        solution.reasons.append((zeroed & received, ZEROED))
+        return solution
+
+    def _without_zeros(self, values: Floats, start: Floats | None) -> tuple[Solution, Mask]:
+        """Fit a scan, and return the rows that were left out for reading zero too."""
         problem, channels, received = self._problem, self._channels, ~np.isnan(values)
 
-        def without(out: Mask) -> Solution:
-            problem.reset()
-            problem.state = start
-            solution = self._fit(problem.frame(np.where(out, np.nan, values)))
-            solution = self._restated(solution, values, out & received)
-            solution.reasons.append((out & received, ZEROED))
-            return solution
+        def without(out: Mask) -> tuple[Solution, Mask]:
+            return self._without(values, start, out), out
 
         # The currents of a PMU that sends zeros back each other up, so they are heard last.
         dead, sample = self._dead(values), channels.sample(values, received)
@@ -71,17 +92,17 @@ class Scanner:
         out = dead | channels.row_mask(zero)
         if not (self._options.remove_bad_data and zero.any() and self._sees_all(received & ~out)):
             return without(dead)
-        solution = without(out)
+        solution = without(out)[0]
         if not solution.fit.converged:
             return without(dead)
         variance = problem.solver.row_variance(solution.fit)[channels.rows[:, ALONG]]
         limit = self._options.phasor_threshold**2 * (variance + channels.std[:, ALONG] ** 2)
         flowing = zero & (abs(channels.predict(solution.fit.state)) ** 2 > limit)
         if (flowing == zero).all():
-            return solution
-        retry = without(dead | channels.row_mask(flowing))
+            return solution, out
+        retry, fewer = without(dead | channels.row_mask(flowing))
         ousted = (retry.fit.readings.weight == 0) & (solution.fit.readings.weight > 0)
-        return retry if retry.fit.converged and not ousted.any() else solution
+        return (retry, fewer) if retry.fit.converged and not ousted.any() else (solution, out)
 
     def partial(self, values: Floats, tracker: Tracker, tracked: Solution | None) -> Solution:
         """Estimate a scan whose missing rows come from the tracker, with their weights divided.
@@ -106,6 +127,9 @@ class Scanner:
         solution = self._restated(solution, values, out)
         if tracked is not None and solution.fit.converged:
             solution.reasons += [(rows & out, words) for rows, words in tracked.reasons]
+            solution.faults += [(rows & out, name) for rows, name in tracked.faults]
+            if tracked.suspect is not None and solution.suspect is not None:
+                solution.suspect |= tracked.suspect & out
         return solution
 
     def _tightened(self, solution: Solution, old: Mask) -> Fit:

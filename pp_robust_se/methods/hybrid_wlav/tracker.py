@@ -8,6 +8,7 @@ import numpy as np
 
 from pp_robust_se.fitting.problem import Frame, Problem, Solution, node_std
 from pp_robust_se.methods.hybrid_wlav.channels import Channels
+from pp_robust_se.methods.hybrid_wlav.clocks import Clocks, name_clocks
 from pp_robust_se.methods.hybrid_wlav.least_absolute import LinearSolver
 from pp_robust_se.methods.hybrid_wlav.linearization import Linearization
 from pp_robust_se.methods.hybrid_wlav.options import HybridWlavOptions
@@ -42,6 +43,7 @@ class Tracker:
         self._repeats = Repeats(channels, at_slack, sample)
         inside = (scan.fit.readings.weight[channels.rows] > 0).all(axis=1)
         self._screen = Screen(self._solver, channels, options, inside)
+        self._clocks = Clocks(problem, channels, options.phasor_threshold)
         self.known = np.zeros(len(problem.meters), dtype=bool)
         self.adopt(scan)
 
@@ -50,6 +52,7 @@ class Tracker:
         self.state, self.seen = scan.fit.state, scan.frame.coverage.seen
         self.known = self.known | scan.frame.received
         channels, normalized = self._channels, scan.normalized_residual
+        self._clocks.adopt(scan)
         if normalized is not None:
             left_out = scan.fit.readings.weight[channels.rows] == 0
             wrong = left_out & (normalized[channels.rows] > self._options.phasor_threshold)
@@ -67,12 +70,17 @@ class Tracker:
         if options.remove_bad_data:
             zeroed, stuck = channels.dead(sample), self._repeats.update(sample)
             inside &= ~zeroed & ~stuck
-        trusted = inside & (self._screen.fault == 0)
-        linear = Linearization(problem, channels, sample, trusted, self.state, coverage)
+
+        def linearize(trusted: Mask) -> Linearization:
+            return Linearization(problem, channels, sample, trusted, self.state, coverage)
 
         problem.solver.forget()
-        trial = None
-        if options.remove_bad_data:
+        trial, heard = None, inside
+        if not options.remove_bad_data:
+            linear = linearize(inside)
+        else:
+            linear = self._clocks.check(linearize, self._screen, sample, inside)
+            inside = inside & ~self._clocks.out
             vanished = self._screen.vanished(linear, sample)
             trial = self._screen.choose(linear, inside, vanished)
             inside, zeroed = trial.inside, zeroed | (vanished & ~trial.inside)
@@ -88,6 +96,7 @@ class Tracker:
         state = linear.moved(fit.step)
         if fit.converged:
             self.state = state
+            self._screen.settle(linear, fit)
         used = coverage.rows & received & channels.row_mask(inside)
         readings = Readings(value, weight * used, weight, coverage.held, coverage.binding)
         outcome = problem.solver.assess(readings, state)._replace(
@@ -100,7 +109,7 @@ class Tracker:
         normalized = np.full(len(used), np.nan)
         if trial:
             normalized[channels.rows] = trial.surprise[:, None]
-        return Solution(
+        solution = Solution(
             frame,
             outcome,
             bad=tested & channels.row_mask(~inside & ~idle),
@@ -110,5 +119,8 @@ class Tracker:
                 (tested & channels.row_mask(stuck), _STUCK),
                 (tested & channels.row_mask(zeroed), ZEROED),
             ],
+            faults=[(tested & channels.row_mask(stuck), "frozen")] if stuck.any() else [],
             node_std=std,
         )
+        name_clocks(problem, channels, solution, self._clocks.turn, heard)
+        return solution
