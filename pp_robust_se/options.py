@@ -75,7 +75,7 @@ class Options:
 class ModelErrorOptions(Options):
     """Options of the methods that weigh errors of the net beside those of the meters."""
 
-    model_errors: str = "ignore"
+    model_errors: str = "correct"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_robust_se.faults.doubt import doubtful_nodes
-from pp_robust_se.faults.explanation import Prices
+from pp_robust_se.faults.explanation import Prices, price_of_next
 from pp_robust_se.faults.residuals import (
     Examination,
     critical_rows,
@@ -53,6 +53,7 @@ def verdict(
     doubtful[np.concatenate([np.zeros(0, dtype=np.int64), *moves])] = True
     nodes, notes = doubtful_nodes(problem, exam, moves, strained)
     normalized = np.where(exam.sensitivity > UNTESTABLE, exam.normalized, np.nan)
+    n_rows = int(np.count_nonzero(frame.coverage.rows))
     return problem.solution(
         frame,
         fit,
@@ -61,6 +62,7 @@ def verdict(
         critical=critical & ~checked_by_rejected,
         normalized_residual=normalized,
         cost=best.cost,
+        price=price_of_next(n_rows, max(best.n_faults - 1, 0), threshold),
         n_faults=best.n_faults,
         doubtful=nodes,
         notes=notes,

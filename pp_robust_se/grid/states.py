@@ -14,7 +14,15 @@ from pp_robust_se.errors import EstimationError
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.numerics.kernel import Integers
 
-_UNUSED = ("std_types", "profiles", "loadcases", "controller", "output_writer", "_ppc")
+_UNUSED = (
+    "std_types",
+    "profiles",
+    "loadcases",
+    "controller",
+    "protection",
+    "output_writer",
+    "_ppc",
+)
 _STARTS = ("res_bus", "res_bus_est")
 _SETTINGS = ("sn_mva", "f_hz", "user_pf_options")
 FLAGS = ("closed", "in_service")
@@ -41,6 +49,8 @@ def snapshot(net: Net) -> Net:
             del own[name]
         elif isinstance(entry, pd.DataFrame | dict) and not name.startswith("_"):
             own[name] = entry.copy()
+        elif not (name.startswith("_") or np.isscalar(entry)):
+            own[name] = None  # a user's own object, which might not reach a worker
     return own
 
 

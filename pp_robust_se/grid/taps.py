@@ -25,16 +25,11 @@ class TapChanger(NamedTuple):
     high: float
     whole: bool  # it has a table of characteristics, so only whole positions exist
     terminals: Integers
-    step: Complexes  # (terminals, 2): what a step up adds to `Network.terminal_admittance`
+    step: Complexes  # (terminals, 2): the slope by its position of `Network.terminal_admittance`
 
 
-def tap_changers(
-    net: Net, network: Network, *, tiny: bool = False, idle: bool = False
-) -> list[TapChanger]:
-    """List those of the active transformers, or of the `idle` ones too.
-
-    With `tiny`, a step is the derivative, where positions need not be whole.
-    """
+def tap_changers(net: Net, network: Network, *, idle: bool = False) -> list[TapChanger]:
+    """List those of the active transformers, or of the `idle` ones too."""
     found = []
     for table in ("trafo", "trafo3w"):
         position, low, high = (_column(net, table, f"tap_{one}") for one in ("pos", "min", "max"))
@@ -45,7 +40,7 @@ def tap_changers(
         if not len(places):
             continue
         whole = _column(net, table, "tap_dependency_table") > 0
-        move = np.where(position >= high, -1.0, 1.0) * np.where(whole | (not tiny), 1.0, 1e-3)
+        move = np.where(position >= high, -1.0, 1.0) * np.where(whole, 1.0, 1e-3)
         moved = copy.copy(net)
         moved[table] = net[table].assign(tap_pos=position + move)
         models, branches = (

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError, collected_warnings, warn
+from pp_robust_se.faults.lasting.sample import Frames
 from pp_robust_se.faults.model.findings import Account, Finding, undetermined_warning, warning
 from pp_robust_se.faults.model.free_taps import TapFit, chosen_taps, fit_taps
+from pp_robust_se.faults.model.impedances import wrong_impedances
 from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.model.search import Correction, Model, ModelSearch, changes_of, mark_ties
 from pp_robust_se.faults.model.wiring import Wiring
@@ -79,6 +84,27 @@ class Variants:
             del self._kept[next(iter(self._kept))]
         return found
 
+    def problems(self, accounts: NDArray[Any]) -> NDArray[Any]:
+        """Return the problem of each instant of a series, given its `Account` or None."""
+        problems = np.full(len(accounts), self.own.problem, dtype=object)
+        known: dict[Changes, Any] = {(): self.own.problem}
+        for instant in np.flatnonzero(np.not_equal(accounts, None)).tolist():
+            if (changes := accounts[instant].in_force) not in known:
+                known[changes] = ProblemOf(self, changes)
+            problems[instant] = known[changes]
+        return problems
+
+    def impedances(self, frames: Frames) -> list[Finding]:
+        """Find the impedances that some frames of a series contradict."""
+        own = self.own
+        if own.problem.options.model != "ac":
+            return []
+        problem = copy.deepcopy(own.problem, {id(own.problem.layout): own.problem.layout})
+        private = Variants(Prepared(own.net, problem, Method))  # the estimator may be at work
+        changes = [getattr(one, "changes", ()) for one in frames.problem]
+        with collected_warnings([]):
+            return wrong_impedances(lambda changes: private.of(changes).wiring, frames, changes)
+
     def _made(self, changes: Changes, near: Prepared) -> Prepared:
         net, labels = with_changes(self.own.net, changes), dict[tuple[str, str], list[Any]]()
         for change in set(changes) ^ set(near.changes):
@@ -87,6 +113,21 @@ class Variants:
         with collected_warnings([]):  # they were given for the net itself
             problem = following(near.problem, net, changed)
             return Prepared(net, problem, type(near.method), changes)
+
+
+class ProblemOf:
+    """Stands for the problem of a variant, which is prepared only when it is looked at."""
+
+    def __init__(self, variants: Variants, changes: Changes) -> None:
+        self._variants, self.changes = variants, changes
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._variants.of(self.changes).problem, name)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
+        return copy.deepcopy(self._variants.of(self.changes).problem, memo)
 
 
 class Models:
@@ -99,6 +140,8 @@ class Models:
         The model in force.
     states
         The switches and taps that a series has set.
+    account, lasting : Account
+        What was found at the last frame, and the same without the ties with its rejected rows.
     """
 
     def __init__(self, own: Prepared, solve: Solve) -> None:
@@ -113,7 +156,7 @@ class Models:
         self.states: Changes = ()
         self._corrections: tuple[Correction, ...] = ()
         self._taps: TapFit | None = None
-        self._account = Account()
+        self.account = self.lasting = Account()
         self._stale = np.zeros(0, dtype=np.int64)  # idle meters that read something, to no effect
 
     def reset(self) -> None:
@@ -138,20 +181,18 @@ class Models:
     def _switch(self) -> None:
         kept = self._corrections if self._policy == "correct" else ()
         self.current = self.variants.of(self._with(changes_of(kept)), self.current)
-        self._account = Account(in_force=self.current.changes)
+        self.account = self.lasting = Account(in_force=self.current.changes)
 
     def _with(self, changes: Changes) -> Changes:
         return (*self.states, *(self._taps.changes if self._taps else ()), *changes)
 
     @property
-    def account(self) -> Account:
-        """What was found at the last frame."""
-        return self._account
+    def wants_all(self) -> bool:
+        """Whether every frame needs `estimate`, though its fit be sound."""
+        return bool(self._free or self.account.uncorrected)
 
     def wanted(self, frames: Floats) -> Mask | None:
-        """Mark the frames, (frames, rows), that need `estimate` even if their fit is sound."""
-        if self._free:
-            return np.ones(len(frames), dtype=bool)
+        """Mark the frames, (frames, rows), in which an idle meter has come to life."""
         if self._policy == "ignore" or not len(dead := self.current.wiring.dead_rows):
             return None
         return self.current.wiring.alive(frames, np.setdiff1d(dead, self._stale)).any(axis=1)
@@ -177,7 +218,7 @@ class Models:
             scene is not trials.first
             or ties
             or self._corrections
-            or self._account.findings
+            or self.account.findings
             or self._free
         ):
             self._give_account(scene.solution, ties)
@@ -251,7 +292,14 @@ class Models:
             findings, mends = findings + taps, self._taps.changes
             self._taps.widen(solution)
         mends += changes_of(self._corrections)
-        self._account = Account(tuple(findings), mends, self.current.changes)
+        uncorrected = self._policy == "report" and bool(self._corrections)
+        self.account = self.lasting = Account(
+            tuple(findings), mends, self.current.changes, uncorrected
+        )
+        if ties:
+            self.lasting = replace(
+                self.account, findings=tuple(f for f in findings if f not in ties)
+            )
         for message in filter(None, said):
             (solution.notes.append if solution.fit.converged else warn)(message)
 

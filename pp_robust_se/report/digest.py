@@ -10,6 +10,7 @@ import pandas as pd
 from pp_robust_se.errors import EstimationError
 from pp_robust_se.faults.lasting.meter_table import MeterTable
 from pp_robust_se.faults.lasting.tally import Tally
+from pp_robust_se.faults.model.history import History
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.results.kept import branch_columns
@@ -85,6 +86,7 @@ class Digest:
         self.failed, self.rejected = Peaks(1), Peaks(1)
         self.loading = {table: Peaks(len(net[table])) for table in RATED if len(net[table])}
         self.causes: dict[str, list[int]] = {}
+        self._history = History()
         self._labels: list[pd.Index] = []
 
     def add(self, series: SeriesResult) -> None:
@@ -96,6 +98,7 @@ class Digest:
         outcomes, converged = series._outcomes, series._outcomes.converged
         self._labels.append(series.instants.index)
         self.tally.add(outcomes.bad, outcomes.suspect, outcomes.fault)
+        self._history.add(outcomes.model, converged)
         vm, step = series.vm_pu.to_numpy(), max(1, _BLOCK // len(self.buses))
         for first in range(0, len(vm), step):
             span = slice(first, first + step)
@@ -119,6 +122,7 @@ class Digest:
 
     def _begin(self, series: SeriesResult) -> None:
         self.problem, self.sample, net = series._problem, series._sample, self.net
+        self._impedances = series._impedances
         network = self.problem.network.balanced
         same = net.bus.index.equals(network.bus_labels) and all(
             len(net[table]) * (3 if table == "trafo3w" else 1) == len(network.labels.get(table, ()))
@@ -146,4 +150,4 @@ class Digest:
     @cached_property
     def model(self) -> pd.DataFrame:
         """What ``series.model`` would hold, once the last chunk is in."""
-        return pd.DataFrame(columns=["status"])
+        return self._history.table(self.index, self.sample.frames, self._impedances)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pp_robust_se.faults.lasting.sample import widened
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
 
 NOT_REACHED = "interrupted before this instant"
@@ -31,6 +32,7 @@ class SeriesArrays:
     suspect: NDArray[Any]
     fault: NDArray[Any]  # of arrays with the kind of each bad row, or None
     kept: NDArray[Any]  # what `Keep.of` returned, or None
+    model: NDArray[Any]  # the `Account` of the net, or None if there is nothing to it
     doubts: list[str] = field(default_factory=list)
 
     @classmethod
@@ -49,14 +51,21 @@ class SeriesArrays:
             np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
+            np.full(n_instants, None, dtype=object),
         )
 
     def arrays(self) -> list[NDArray[Any]]:
         """Return all that has one row per instant."""
         return [value for value in vars(self).values() if isinstance(value, np.ndarray)]
 
+    def widen(self, n_variables: int) -> None:
+        """Make room in `state` for a model with so many variables. Smaller ones leave NaN."""
+        self.state = widened(self.state, n_variables)
+
     def fill(self, span: slice, part: SeriesArrays) -> None:
         """Take over the outcomes of some instants."""
+        self.widen(part.state.shape[1])
+        part.widen(self.state.shape[1])
         for whole, piece in zip(self.arrays(), part.arrays(), strict=True):
             whole[span] = piece
         self.doubts += part.doubts

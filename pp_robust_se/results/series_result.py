@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property, reduce
 from typing import Any
 
@@ -10,8 +11,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pp_robust_se.faults.lasting.meter_table import MeterTable
-from pp_robust_se.faults.lasting.sample import Sample
+from pp_robust_se.faults.lasting.sample import Frames, Sample
 from pp_robust_se.faults.lasting.tally import Tally
+from pp_robust_se.faults.model.findings import Finding
+from pp_robust_se.faults.model.history import History
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.results.series_arrays import SeriesArrays
 
@@ -41,7 +44,9 @@ class SeriesResult:
         sample: Sample,
         tables: dict[str, pd.DataFrame],
         interrupted: bool,
+        impedances: Callable[[Frames], list[Finding]],
     ) -> None:
+        self._impedances = impedances
         self._outcomes, self._problem, self._sample = outcomes, problem, sample
         self._rows, self.interrupted = problem.meters.table_labels, interrupted
         self._problems, self.tables = problems, tables
@@ -80,6 +85,17 @@ class SeriesResult:
         return self._meter_table.table
 
     @cached_property
+    def model(self) -> pd.DataFrame:
+        """What is wrong with the net: a row for each stretch of time in which one finding held.
+
+        It is worked out on first use. The columns are those of `Result.model`, then ``since`` and
+        ``until``, and the number of ``instants``. A wrong impedance spans the whole series.
+        """
+        history = History()
+        history.add(self._outcomes.model, self._outcomes.converged)
+        return history.table(self.instants.index, self._sample.frames, self._impedances)
+
+    @cached_property
     def _meter_table(self) -> MeterTable:
         tally, outcomes = Tally(len(self._rows)), self._outcomes
         tally.add(outcomes.bad, outcomes.suspect, outcomes.fault)
@@ -96,6 +112,9 @@ class SeriesResult:
 def joined(parts: list[SeriesResult], interrupted: bool) -> SeriesResult:
     """Put the results of consecutive chunks together."""
     first = parts[0]
+    width = max(part._outcomes.state.shape[1] for part in parts)
+    for part in parts:
+        part._outcomes.widen(width)
     columns = zip(*(part._outcomes.arrays() for part in parts), strict=True)
     arrays: list[Any] = [np.concatenate(column) for column in columns]
     outcomes = SeriesArrays(*arrays)
@@ -103,4 +122,6 @@ def joined(parts: list[SeriesResult], interrupted: bool) -> SeriesResult:
     sample = reduce(Sample.followed_by, (part._sample for part in parts))
     problems = np.concatenate([part._problems for part in parts])
     tables = {name: pd.concat([part.tables[name] for part in parts]) for name in first.tables}
-    return SeriesResult(outcomes, index, first._problem, problems, sample, tables, interrupted)
+    return SeriesResult(
+        outcomes, index, first._problem, problems, sample, tables, interrupted, first._impedances
+    )

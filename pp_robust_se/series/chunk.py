@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 from pp_robust_se.faults.lasting.sample import Sample
@@ -23,14 +22,17 @@ def concluded(
     keep: Keep,
 ) -> SeriesResult:
     """Return the chunk's result. It holds no reference to `frames` or their `values`."""
-    problem = pipeline.problem
+    variants = pipeline.models.variants
+    problem = variants.own.problem
     rows, held = problem.meters.table_labels, held_mask(frames)
     if held is not None and not frames.columns.equals(rows):
         marks = pd.DataFrame(held, columns=frames.columns)
         held = marks.reindex(columns=rows, fill_value=False).to_numpy(bool)
-    problems = np.full(len(values), problem, dtype=object)
+    problems = variants.problems(outcomes.model)
     found = outcomes.converged, outcomes.state, outcomes.bad, problems
     sample = Sample.of(values, len(rows), held, *found)
     tables = keep.tables(frames.index, problems, outcomes.state, outcomes.kept)
     outcomes.kept[:] = None
-    return SeriesResult(outcomes, frames.index, problem, problems, sample, tables, interrupted)
+    return SeriesResult(
+        outcomes, frames.index, problem, problems, sample, tables, interrupted, variants.impedances
+    )

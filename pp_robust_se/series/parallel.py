@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
@@ -25,6 +27,7 @@ def run_in_parallel(
     outcomes: SeriesArrays,
     advance: Callable[[int], object],
     workers: Workers,
+    states: NDArray[Any] | None,
 ) -> None:
     """Fill `outcomes`. A method that tracks is left where a run in order would have left it."""
     independent = pipeline.method.restarts(values)
@@ -33,15 +36,15 @@ def run_in_parallel(
     head = min(_HEAD, len(values) // 8) if pipeline.problem.state is None else 0
     restarts = restarts[restarts >= max(head, afresh)]
     if len(restarts) < 2:
-        run_span(pipeline, values, slice(0, len(values)), outcomes, advance)
+        run_span(pipeline, values, slice(0, len(values)), outcomes, advance, states)
         return
-    run_span(pipeline, values, slice(0, restarts[0]), outcomes, advance)
+    run_span(pipeline, values, slice(0, restarts[0]), outcomes, advance, states)
     length = min(_LONGEST_PIECE, max(32, _PIECE_VALUES // values.shape[1]))
     length = max(1, min(length, len(values) // (_PIECES_PER_WORKER * workers.count)))
     cuts = restarts[np.unique(restarts // length, return_index=True)[1]]
     end = restarts[-1] if afresh else len(values)
     pieces = [slice(*ends) for ends in pairwise(np.union1d(cuts, end).tolist())]
-    tasks = [(values[piece], afresh) for piece in pieces]
+    tasks = [(values[piece], afresh, None if states is None else states[piece]) for piece in pieces]
     workers.share(pipeline, pipeline.problem, pipeline.method, pipeline.keep)
     try:
         for number, part in workers.run(_run_piece, tasks):
@@ -52,13 +55,13 @@ def run_in_parallel(
         workers.troubles.clear()
     if afresh:
         pipeline.reset()
-        run_span(pipeline, values, slice(end, len(values)), outcomes, advance)
+        run_span(pipeline, values, slice(end, len(values)), outcomes, advance, states)
 
 
-def _run_piece(pipeline: Pipeline, task: tuple[Floats, bool]) -> SeriesArrays:
-    values, afresh = task
+def _run_piece(pipeline: Pipeline, task: tuple[Floats, bool, Any]) -> SeriesArrays:
+    values, afresh, states = task
     if afresh:
         pipeline.reset()
     outcomes = blank(pipeline, len(values))
-    run_span(pipeline, values, slice(0, len(values)), outcomes, lambda count: None)
+    run_span(pipeline, values, slice(0, len(values)), outcomes, lambda count: None, states)
     return outcomes

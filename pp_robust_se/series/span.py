@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError, collected_warnings
 from pp_robust_se.methods.pipeline import Pipeline
@@ -28,8 +31,32 @@ def run_span(
     span: slice,
     outcomes: SeriesArrays,
     advance: Callable[[int], object],
+    states: NDArray[Any] | None = None,
 ) -> None:
-    """Estimate some frames in order, storing each at once. A failure stops none of the rest."""
+    """Estimate some frames in order, storing each at once. A failure stops none of the rest.
+
+    `states` holds each instant's changes to the net, if the series has any.
+    """
+    if states is None:
+        return _run_stretch(pipeline, values, span, outcomes, advance)
+    cuts = span.start + 1 + np.flatnonzero(states[span][1:] != states[span][:-1])
+    for first, end in pairwise(sorted({span.start, *cuts.tolist(), span.stop})):
+        try:
+            pipeline.models.set_states(states[first])
+        except EstimationError as error:
+            outcomes.cause[first:end] = f"{type(error).__name__}: {error}"
+            advance(end - first)
+        else:
+            _run_stretch(pipeline, values, slice(first, end), outcomes, advance)
+
+
+def _run_stretch(
+    pipeline: Pipeline,
+    values: Floats,
+    span: slice,
+    outcomes: SeriesArrays,
+    advance: Callable[[int], object],
+) -> None:
     batch = max(_LEAST_BATCH, _BATCH_VALUES // values.shape[1])
     with collected_warnings(outcomes.doubts):
         for first in range(span.start, span.stop, batch):
@@ -52,11 +79,18 @@ def _run_together(
     pipeline: Pipeline, frames: Floats, first: int, instants: Integers, outcomes: SeriesArrays
 ) -> Integers:
     """Let the method solve what it can at once, and return the other instants."""
-    if len(instants) < 4 or pipeline.keep or frames.shape[1] != len(pipeline.problem.meters):
+    if (
+        len(instants) < 4
+        or pipeline.keep
+        or pipeline.models.wants_all
+        or frames.shape[1] != len(pipeline.problem.meters)
+    ):
         return instants
     in_a_row = instants[-1] - instants[0] < len(instants)
     chosen = slice(instants[0] - first, instants[-1] - first + 1) if in_a_row else instants - first
     found = pipeline.method.estimate_many(frames[chosen])
+    if found is not None and (wanted := pipeline.models.wanted(frames[chosen])) is not None:
+        found.solved[wanted] = False
     if found is None or not found.solved.any():
         return instants
     done = instants[found.solved]
@@ -64,7 +98,11 @@ def _run_together(
     node = pipeline.problem.network.bus_node
     at_buses = state.take(node, axis=1, mode="wrap")
     at_buses[:, node < 0] = np.nan
-    outcomes.state[done] = state
+    outcomes.widen(state.shape[1])
+    outcomes.state[done, : state.shape[1]] = state
+    if account := pipeline.models.account:
+        tied = [rows is not None for rows in found.suspect[found.solved]]
+        outcomes.model[done] = np.where(tied, account, pipeline.models.lasting or None)
     outcomes.vm_pu[done] = np.exp(at_buses[:, :, 1])
     outcomes.va_degree[done] = np.degrees(wrap(at_buses[:, :, 0]))
     for name in ("objective", "iterations", "poor_fit", "bad", "suspect", "fault"):
@@ -97,7 +135,9 @@ def store(result: Result, instant: int, outcomes: SeriesArrays) -> None:
         result.va_degree.ravel(),
     )
     if result.converged:
-        outcomes.state[instant] = result._state
+        outcomes.widen(len(result._state))
+        outcomes.state[instant, : len(result._state)] = result._state
+    outcomes.model[instant] = result._account or None
     outcomes.iterations[instant] = result.iterations
     outcomes.objective[instant] = result.objective
     for marks, rows in zip((outcomes.bad, outcomes.suspect), result._marked(), strict=True):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ from pp_robust_se.results.series_result import SeriesResult
 from pp_robust_se.series.chunk import concluded
 from pp_robust_se.series.parallel import run_in_parallel
 from pp_robust_se.series.span import TROUBLE, blank, run_span
+from pp_robust_se.series.states import States
 from pp_robust_se.series.workers import Workers, job_count
 
 _MOST_WARNINGS = 100
@@ -51,24 +54,30 @@ def stream(
     """Yield each chunk's result. After Ctrl-C, the last one holds what was done of its chunk."""
     n_jobs, teller = job_count(n_jobs), Teller()
     rows = pipeline.problem.meters.table_labels
+    switching = States(pipeline.net, rows)
     total = sum(map(len, chunks)) if isinstance(chunks, list) else None
     if isinstance(index := getattr(chunks, "index", None), pd.Index):
         total = len(index)
     with (
         tqdm(total=total, unit="frame", disable=not progress) as bar,
         Workers(n_jobs, executor) as workers,
+        ExitStack() as afterwards,
     ):
+        afterwards.callback(pipeline.models.set_states, ())
         for frames in chunks:
-            readings, forecasts = split_profiles(frames, profiles)
+            names = switching.columns(frames)
+            readings = frames.drop(columns=names) if names else frames
+            readings, forecasts = split_profiles(readings, profiles)
             values, interrupted = _values(readings, rows), False
             values = with_forecast_values(pipeline.problem.meters, values, forecasts)
+            states = switching.of(frames, names, partial(pipeline.method.restarts, values))
             outcomes = blank(pipeline, len(values))
             pipeline.keep = keep if keep.needs_results else None
             try:
                 if executor is not None or n_jobs > 1:
-                    run_in_parallel(pipeline, values, outcomes, bar.update, workers)
+                    run_in_parallel(pipeline, values, outcomes, bar.update, workers, states)
                 else:
-                    run_span(pipeline, values, slice(0, len(values)), outcomes, bar.update)
+                    run_span(pipeline, values, slice(0, len(values)), outcomes, bar.update, states)
             except KeyboardInterrupt:
                 interrupted = True
                 pipeline.reset()

@@ -64,7 +64,7 @@ class Refits:
             frame = problem.frame(values)
         except EstimationError:  # as when PMUs alone carry the state on from the last scan
             return
-        state = np.nan_to_num(self._frames.state[at])
+        state = np.nan_to_num(self._frames.state[at, : problem.layout.n_variables])
         residual = problem.assess(frame.readings, state).residual
         size = (abs(residual) * np.sqrt(frame.readings.nominal))[:width]
         self._wild[at] = size > _FAR * _spread(size)

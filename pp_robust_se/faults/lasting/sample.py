@@ -96,6 +96,8 @@ class Sample:
         length = self.length + later.length
         first = self.frames
         second = later.frames._replace(position=later.frames.position + self.length)
+        first = first._replace(state=widened(first.state, second.state.shape[1]))
+        second = second._replace(state=widened(second.state, first.state.shape[1]))
         position, gaps = (np.append(first[field], second[field]) for field in range(2))
         chosen = _chosen(position, gaps, stride := _stride(length, len(self.received)))
         early = chosen < len(first.position)
@@ -105,6 +107,14 @@ class Sample:
         rejections = Rejections(*map(np.append, self.rejections, more))
         rejections = rejections.thinned(stride, len(self.received))
         return Sample(Frames(*arrays), rejections, length, self.received + later.received)
+
+
+def widened(states: Floats, n_variables: int) -> Floats:
+    """Pad states, (instants, variables, 2), with NaN up to some number of variables."""
+    missing = n_variables - states.shape[1]
+    if missing <= 0:
+        return states
+    return np.pad(states, [(0, 0), (0, missing), (0, 0)], constant_values=np.nan)
 
 
 def _stride(length: int, width: int) -> int:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.model.wiring import Element
+from pp_robust_se.faults.tuning import TIE
 from pp_robust_se.grid.states import Change
 from pp_robust_se.numerics.model import POWER
 
@@ -136,3 +137,11 @@ class Candidate:
     hope: float = 0.0
     std_dev: float = float("nan")
     freed: list[int] = field(default_factory=list)
+
+    @property
+    def tie(self) -> float:
+        """By how much it may lose and still be a suspect.
+
+        A step that is just the size of an error is a coincidence, which counts in its favour.
+        """
+        return 2 * TIE if self.steps else TIE

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +31,17 @@ class Finding(NamedTuple):
     status: str
     reason: str
 
+    def at(self, position: float, std_dev: float) -> Finding:
+        """Return the finding of a tap that is estimated at a position."""
+        name = f"{self.element_type} {self.element}"
+        words = (
+            f"{name} is at tap_pos {position:.2f} +/- {std_dev:.2g}; the net has {self.modelled:g}"
+        )
+        return self._replace(estimated=position, std_dev=std_dev, status="estimated", reason=words)
 
-class Account(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Account:
     """What was found of the net at one instant.
 
     Attributes
@@ -41,11 +51,17 @@ class Account(NamedTuple):
         What `Result.apply_model` writes.
     in_force
         How the model of the estimate differs from the estimator's net.
+    uncorrected
+        The estimate was made on a model that is known to be wrong.
     """
 
     findings: tuple[Finding, ...] = ()
     mends: tuple[Change, ...] = ()
     in_force: tuple[Change, ...] = ()
+    uncorrected: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.findings or self.in_force)
 
 
 def table_of(findings: Iterable[Finding]) -> pd.DataFrame:

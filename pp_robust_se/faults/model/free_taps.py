@@ -87,15 +87,9 @@ class TapFit(NamedTuple):
         """Describe the positions, beside those of the user's net."""
         found = []
         for (*key, position), std_dev in zip(self.changes, self.std_dev.tolist(), strict=True):
-            name, was = f"{key[0]} {key[1]}", value_of(net, *key)
-            if np.isfinite(std_dev):
-                words = (
-                    f"{name} is at tap_pos {position:.2f} +/- {std_dev:.2g}; the net has {was:g}"
-                )
-                found.append(Finding(*key, was, position, std_dev, "estimated", words))
-            else:
-                words = f"the readings cannot determine the tap position of {name}"
-                found.append(Finding(*key, was, np.nan, std_dev, "undetermined", words))
+            words = f"the readings cannot determine the tap position of {key[0]} {key[1]}"
+            unknown = Finding(*key, value_of(net, *key), np.nan, np.inf, "undetermined", words)
+            found.append(unknown.at(position, std_dev) if np.isfinite(std_dev) else unknown)
         return found
 
 
@@ -103,13 +97,13 @@ def fit_taps(scene: Scene, net: Net, chosen: set[Element]) -> TapFit:
     """Step from the positions of a scene. Undetermined ones keep close to those of `net`."""
     wiring = scene.wiring
     if "free taps" not in wiring.cache:
-        found = tap_changers(wiring.net, wiring.network, tiny=True)
+        found = tap_changers(wiring.net, wiring.network)
         wiring.cache["free taps"] = [one for one in found if one[:2] in chosen]
     changers: list[TapChanger] = wiring.cache["free taps"]
     signature = Signature(scene, len(changers))
     for parameter, changer in enumerate(changers):
         add_step(scene, signature, parameter, changer)
-    gain, gradient, moves = _normal_equations(Linearized(scene), signature)
+    gain, gradient, moves = normal_equations(Linearized(scene), signature)
 
     now, span = np.reshape(
         [(one.position, max(one.high - one.low, 4)) for one in changers], (-1, 2)
@@ -138,7 +132,7 @@ def fit_taps(scene: Scene, net: Net, chosen: set[Element]) -> TapFit:
     )
 
 
-def _normal_equations(
+def normal_equations(
     linear: Linearized, signature: Signature
 ) -> tuple[Floats, Floats, Floats | None]:
     """Return A' P A and A' W r, and for `uncertainty` how each parameter moves the nodes."""

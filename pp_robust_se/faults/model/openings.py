@@ -4,42 +4,67 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from pp_robust_se.faults.model.candidate import Candidate, Signature
 from pp_robust_se.faults.model.scene import Scene
+from pp_robust_se.faults.tuning import TIE
 from pp_robust_se.grid.states import Change
+from pp_robust_se.numerics.kernel import Mask
 from pp_robust_se.numerics.model import CURRENT
+from pp_robust_se.numerics.sparse.gain import gather
 
 _ONE_END = 2.0  # the further price of being open at one end only
 
 
 def candidates(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
     """Yield the branches at some nodes whose own meters do not speak against it."""
+    limit = scene.price - TIE
+    return _among(scene, _branches(scene, nodes, scene.flow_shown < limit), limit)
+
+
+def silent(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
+    """Yield those of them that have meters, all of which read zero."""
+    marked = (scene.flow_shown != 0) & (scene.flow_shown < 2 * TIE)
+    return _among(scene, _branches(scene, nodes, marked), 2 * TIE)
+
+
+def _branches(scene: Scene, nodes: list[int], marked: Mask) -> list[int]:
+    """List the branches at some nodes with a `marked` terminal, in the order of the nodes."""
+    incidence = scene.network.incidence
+    terminals = incidence.indices[gather(incidence.indptr, np.array(nodes, dtype=np.int64))[0]]
+    return (terminals[marked[terminals] | marked[terminals ^ 1]] // 2).tolist()
+
+
+def _among(scene: Scene, branches: list[int], limit: float) -> Iterator[Candidate]:
     wiring, network, seen = scene.wiring, scene.network, set[int]()
-    for branch in (terminal // 2 for node in nodes for terminal in wiring.terminals_at(node)):
+    for branch in branches:
         terminals = wiring.terminals_of(branch)
-        if terminals[0] in seen or not (change := wiring.opening(branch)):
+        if terminals[0] in seen:
             continue
         seen.add(terminals[0])
-        quiet = [_is_quiet(scene, [terminal]) for terminal in terminals]
-        if _is_quiet(scene, terminals):
+        shown = scene.flow_shown[terminals].tolist()
+        if sum(shown) < limit and (change := wiring.opening(branch)):
             yield _opened(scene, change, dict.fromkeys(terminals, 0j))
-        for terminal in (one for one, is_quiet in zip(terminals, quiet, strict=True) if is_quiet):
+        if not wiring.switches or (len(terminals) == 2 and network.open[terminals].any()):
+            continue
+        for terminal in (one for one, size in zip(terminals, shown, strict=True) if size < limit):
             left = {terminal: 0j}
-            if len(terminals) == 2 and not network.open[terminals].any():
+            if len(terminals) == 2:
                 left[terminal ^ 1] = _idle_power(scene, terminal ^ 1)
-            elif len(terminals) == 2:
-                continue
             for opening in _openings_at(scene, terminal):
-                candidate = _opened(scene, opening, left)
-                candidate.known -= _ONE_END
-                yield candidate
+                if _is_possible(scene, left):
+                    candidate = _opened(scene, opening, left)
+                    candidate.known -= _ONE_END
+                    yield candidate
 
 
-def _is_quiet(scene: Scene, terminals: list[int]) -> bool:
-    """Tell whether hardly any reading that the fit has accepted shows a flow there."""
-    rows = scene.rows_on(terminals)
-    rows = rows[~scene.rejected[rows]]
-    return bool(scene.cost_if_dead(rows).sum() < scene.price + 2 * len(rows) - 4)
+def _is_possible(scene: Scene, left: dict[int, complex]) -> bool:
+    """Tell whether no accepted meter reads far more than the power that would be `left`."""
+    rows = scene.rows_on(list(left))
+    rows = rows[~scene.rejected[rows] & ~scene.meters.is_angle[rows]]
+    beyond = abs(scene.value[rows]) - 1.5 * max(map(abs, left.values()))
+    return bool((np.maximum(beyond, 0) ** 2 * scene.weight[rows] < scene.price).all())
 
 
 def _openings_at(scene: Scene, terminal: int) -> Iterator[Change]:

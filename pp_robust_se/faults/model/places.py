@@ -17,6 +17,7 @@ _CROWD = 1.5  # rejected rows' worth of misfit at a node and its neighbours
 _STRAINED = 2.0  # a normalized residual beyond this adds to the misfit
 _CHECKED = 8.0  # spare readings at a node and its neighbours, which pin an error down there
 _SPARE = 45.0  # and in a place: so many keep a disturbance from spreading further
+_FAR = 12  # times as many, for the few candidates that are worth a look from afar
 _MOST_NODES, _MOST_ROWS = 200, 60
 _FEW_VOLTMETERS = 2
 
@@ -60,12 +61,19 @@ def lone(scene: Scene) -> Iterator[Place]:
         yield Place([int(meters.node[row])], np.array([row]), lone=True)
 
 
-def ball(wiring: Wiring, nodes: list[int]) -> list[int]:
+def beyond(scene: Scene, place: Place) -> list[int]:
+    """List the nodes further out. An error in a loop can be shifted to anywhere along it."""
+    if np.count_nonzero(scene.rejected[place.rows]) < 2:
+        return []
+    return ball(scene.wiring, place.nodes, _FAR * _SPARE)[len(place.nodes) :]
+
+
+def ball(wiring: Wiring, nodes: list[int], enough: float = _SPARE) -> list[int]:
     """Add to some nodes their neighbours, and more until they have enough readings to spare."""
     found, spare = dict.fromkeys(nodes), float(wiring.spare[nodes].sum())
     queue = list(found)
     for place, node in enumerate(queue):
-        if len(queue) > _MOST_NODES or (place >= len(nodes) and spare > _SPARE):
+        if len(queue) > _MOST_NODES or (place >= len(nodes) and spare > enough):
             break
         for new in wiring.neighbours(node):
             if new not in found:

@@ -12,7 +12,6 @@ from pp_robust_se.faults.model import closings, couplers, openings, outages, pla
 from pp_robust_se.faults.model.candidate import Candidate
 from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.model.window import Linearized, Window
-from pp_robust_se.faults.tuning import TIE
 from pp_robust_se.numerics.kernel import Integers
 
 Kind = Callable[[Scene, list[int]], Iterator[Candidate]]
@@ -25,6 +24,7 @@ KINDS: dict[Kind, int] = {
     taps.candidates: 8,
     shunts.candidates: 3,
 }
+_FAR_KINDS: dict[Kind, int] = {openings.silent: 4, closings.candidates: 8, couplers.candidates: 8}
 _STEPPED = (taps.candidates, shunts.candidates)  # these can look like a single bad row
 _PLACES, _LONE_PLACES = 6, 12  # of one frame
 
@@ -50,7 +50,7 @@ class Ranking:
             fresh = (one for one in places.crowded(scene) if scene.wiring.is_due(self._key(one)))
             found += map(self._weighed_in, islice(fresh, _PLACES))
             found += map(self._weighed_in, islice(places.lone(scene), _LONE_PLACES))
-        groups = [[one for one in group if one.hope > scene.price - TIE] for group in found]
+        groups = [[one for one in group if one.hope > scene.price - one.tie] for group in found]
         groups = [
             sorted(group, key=lambda one: (-one.hope, -one.gain)) for group in groups if group
         ]
@@ -75,6 +75,10 @@ class Ranking:
     def _weighed_in(self, place: places.Place) -> list[Candidate]:
         scene, kinds = self._scene, _STEPPED if place.lone else KINDS
         found = [one for kind in kinds for one in islice(kind(scene, place.nodes), KINDS[kind])]
+        if far := places.beyond(scene, place):
+            found += [
+                one for kind, most in _FAR_KINDS.items() for one in islice(kind(scene, far), most)
+            ]
         found = self._weighed(found, place.rows)
         hopeless = all(one.hope < scene.price / 2 for one in found)
         if hopeless and not place.lone and (key := self._key(place)):
@@ -97,4 +101,12 @@ class Ranking:
                 window.weigh(candidate)
             else:
                 candidate.gain = candidate.hope = candidate.known
+        # Rows that were rejected as a group would not all be rejected one by one.
+        hopeful = [one for one in group if one.signature and one.hope > 0]
+        if hopeful and len(window.out) > 2 and (unearned := window.gain_of_nothing()) > 0:
+            for candidate in hopeful:
+                candidate.gain, candidate.hope = (
+                    candidate.gain - unearned,
+                    candidate.hope - unearned,
+                )
         return group

@@ -107,6 +107,19 @@ class Scene:
             cost = self.fit.objective + self.price * np.count_nonzero(self.rejected)
         return cost + (self.cost_if_dead(dead).sum() if len(dead) else 0.0)
 
+    @cached_property
+    def flow_shown(self) -> Floats:
+        """For each terminal, how far its accepted readings speak against a flow of zero."""
+        rows = np.flatnonzero((self.meters.terminal >= 0) & (self.fit.readings.weight > 0))
+        excess = self.cost_if_dead(rows) - 2
+        return np.bincount(self.meters.terminal[rows], excess, self.network.ends.size)
+
+    def doubt(self, nodes: Integers) -> None:
+        """Note in the solution that some nodes' voltages depend on which suspect is guilty."""
+        if len(nodes):
+            marked, old = np.isin(np.arange(self.network.n_nodes), nodes), self.solution.doubtful
+            self.solution.doubtful = marked if old is None else marked | old
+
     def rows_on(self, terminals: list[int]) -> Integers:
         """List the rows at some terminals."""
         wiring = self.wiring

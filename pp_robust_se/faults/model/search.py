@@ -24,6 +24,7 @@ from pp_robust_se.faults.tuning import TIE
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.states import Change, value_of
 from pp_robust_se.metering.meters import V
+from pp_robust_se.numerics.kernel import Integers
 
 _LARGE = 20_000  # rows: on such a grid, a fit is too dear to spend on a tie
 _FITS = {False: (8, 32), True: (3, 8)}  # the most in a round and in a frame, by whether it is large
@@ -32,6 +33,7 @@ _HOPELESS = (
     0.15,
     40,
 )  # with more than this share and number of rejected rows, no one error is the cause
+_APART = 0.005  # pu
 _BY_METERS = "a faulty meter explains the readings as well"
 _UNSEEN = "the readings would not determine the state then"
 
@@ -168,7 +170,10 @@ class ModelSearch:
         assert rival
         tied = [o for o, m, _ in tried if m and m.cost < rival.cost + TIE and o is not offer]
         tied += [one for one in untried if abs(one.gain - offer.gain) < TIE / 2]
-        return self._accepted(model, offer, rival, [one for one in tied if _compete(one, offer)])
+        tied = [one for one in tied if _compete(one, offer)]
+        for other in (m for o, m, _ in tried if m and any(o is one for one in tied)):
+            rival.scene.doubt(_disagreeing(rival.scene, other.scene))
+        return self._accepted(model, offer, rival, tied)
 
     def _offers(self, model: Model) -> list[_Offer]:
         """Return the candidates of a scene, with those that would amend or undo a correction."""
@@ -215,8 +220,10 @@ class ModelSearch:
     def _note_ties(
         self, tried: list[tuple[_Offer, Model | None, float]], untried: list[_Offer]
     ) -> None:
-        sharp = [one for one in untried if not one.candidate.vague and one.gain > -TIE]
-        doubts = [(offer, _BY_METERS) for offer, _, gain in tried if gain > -TIE]
+        sharp = [
+            one for one in untried if not one.candidate.vague and one.gain > -one.candidate.tie
+        ]
+        doubts = [(offer, _BY_METERS) for offer, _, gain in tried if gain > -offer.candidate.tie]
         doubts += [(offer, _BY_METERS) for offer in sharp if offer.gain < 2 * TIE]
         doubts += [
             (offer, _UNSEEN)
@@ -241,17 +248,21 @@ def mark_ties(scene: Scene, ties: list[Candidate]) -> None:
         solution.reasons.append((rows, f"is off, or the net is wrong about {name}; left out"))
         nodes = meters.node[rows[meters.quantity[rows] == V]]
         if len(nodes):
-            zone, doubtful = scene.wiring.zone, np.zeros(scene.network.n_nodes, dtype=bool)
-            doubtful[np.isin(zone, zone[nodes]) if candidate.steps else nodes] = True
-            solution.doubtful = doubtful | (
-                False if solution.doubtful is None else solution.doubtful
-            )
+            zone = scene.wiring.zone
+            scene.doubt(np.flatnonzero(np.isin(zone, zone[nodes])) if candidate.steps else nodes)
 
 
 def _amends(candidate: Candidate, cells: set[tuple[str, object, str]], old: Correction) -> bool:
     alike = bool(candidate.steps) == bool(old.candidate.steps)
     same_cell = any(change[:3] in cells for change in old.candidate.changes)
     return same_cell or (alike and candidate.subject == old.candidate.subject)
+
+
+def _disagreeing(scene: Scene, other: Scene) -> Integers:
+    """List the nodes of a scene at whose buses another one has a different voltage."""
+    own, theirs = scene.network.bus_node, other.network.bus_node
+    differ = abs(scene.voltage[own] - np.where(theirs >= 0, other.voltage[theirs], 0)) > _APART
+    return own[differ & (own >= 0)]
 
 
 def _compete(first: _Offer, second: _Offer) -> bool:

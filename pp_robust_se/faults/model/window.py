@@ -9,11 +9,6 @@ which for one parameter is least at minus the square of its normalized Lagrange 
 constraint is a row of infinite weight, whose force is its multiplier. A candidate's condition is a
 row outside the fit, which is taken in along with the parameters; rows that still disagree then
 leave one by one, at a price. All of these are pivots on one small matrix.
-
-References
-----------
-Clements and Costa, "Topology error identification using normalized Lagrange multipliers", 1998.
-Zhu and Abur, "Identification of network parameter errors", 2006.
 """
 
 from __future__ import annotations
@@ -133,6 +128,12 @@ class Window:
         by_parameter = (shifts[:, 1:2] == np.arange(signature.size)) * shifts[:, 2:]
         return ((self._slots[:, None] == shifts[:, 0]) * self._unit[:, None]) @ by_parameter
 
+    def gain_of_nothing(self) -> float:
+        """Return the gain that `weigh` gives a candidate with no effect."""
+        nothing = Candidate(("", None), (), (), Signature(self._linear.scene, 1))
+        self.weigh(nothing)
+        return nothing.gain
+
     def weigh(self, candidate: Candidate) -> None:
         """Set a candidate's gains, and for one with steps its changes."""
         assert candidate.signature
@@ -173,7 +174,7 @@ class Window:
         Returns the rows' matrix and residuals, and the objective's fall. One more row at the end
         stays outside the fit and reads the first parameter.
         """
-        n_slots, n_rows, first = len(self._slots), len(self.rows), self._first[id(signature)]
+        n_slots, n_rows, first = len(self._slots), len(self.rows), self._first.get(id(signature), 0)
         shifts, count = self.shifts(signature), 2 * len(signature.conditions)
         own, size = slice(first, first + count), count + signature.size
         spread = self.matrix[:, :n_slots] @ shifts

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_robust_se.errors import EstimationError, check_choice, check_number
-from pp_robust_se.options import Options
+from pp_robust_se.options import ModelErrorOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class LtsrOptions(Options):
+class LtsrOptions(ModelErrorOptions):
     """See docs/ltsr.md. None stands for the procedure's own default."""
 
     procedure: str = "local"
