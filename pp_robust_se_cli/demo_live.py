@@ -10,6 +10,7 @@ from pp_robust_se.live.playback import play_simulation
 from pp_robust_se_cli import live, serve
 from pp_robust_se_cli.inputs import read_case
 from pp_robust_se_cli.parser import build_parser
+from pp_robust_se_cli.phasor_inputs import phasor_estimator
 
 _CASE = "case39"
 _FAULTS = {
@@ -34,5 +35,5 @@ def run(args: Namespace) -> int:
         player = threading.Thread(target=play_simulation, args=(pmus, servers, stop), daemon=True)
         stack.callback(lambda: player.is_alive() and player.join())
         stack.callback(stop.set)
-        estimator = live.phasor_estimator(net, receiving, has_scans=False)
+        estimator = phasor_estimator(net, receiving, has_scans=False)
         return live.follow(net, estimator, receiving, on_start=player.start)

@@ -9,15 +9,16 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import pp_robust_se as rse
-from pp_robust_se.errors import listing
 from pp_robust_se.live.channels import ChannelMap, table_to_fill_in
 from pp_robust_se.live.files import ResultFiles
 from pp_robust_se.live.monitor import Monitor
@@ -27,15 +28,23 @@ from pp_robust_se.live.scans import ScanFile, ScanLog
 from pp_robust_se.live.session import Outcome, Warnings, outcomes, warm_up
 from pp_robust_se.live.stream import parse_sources
 from pp_robust_se_cli import text
-from pp_robust_se_cli.inputs import given, make_estimator, read_metered_case
+from pp_robust_se_cli.entry import _say
+from pp_robust_se_cli.inputs import given, read_metered_case
+from pp_robust_se_cli.phasor_inputs import phasor_estimator
 from pp_se_adapters.c37118.source import fetch_configuration
 from pp_se_adapters.tables.output import escape
 
-_SERIES_FORM = "dayfirst", "time_format", "ignore_unknown", "encoding", "decimal", "timezone"
+_SERIES_FORM = (
+    "dayfirst",
+    "time_format",
+    "ignore_unknown",
+    "encoding",
+    "decimal",
+    "timezone",
+    "quality",
+)
 _STATUS_EVERY = 5.0  # seconds
 _LIST_PATIENCE = {"udp-listen": 65.0}  # seconds: such a PMU describes itself once a minute
-# At 60 frames a second, the method's own rate of false alarms would give one every other second.
-_DIRECT_OPTIONS = {"reject_bad_data": True, "false_alarm_rate": 1e-4, "unobservable": "skip"}
 
 
 def run(args: Namespace) -> int:
@@ -55,34 +64,16 @@ def run(args: Namespace) -> int:
     return follow(net, phasor_estimator(net, args, args.scans is not None), args)
 
 
-def phasor_estimator(net: Any, args: Namespace, has_scans: bool) -> rse.Estimator:
-    """Prepare `hybrid_wlav` if there are scans, and otherwise `direct_phasor`."""
-    pmus = copy.copy(net)
-    pmus["measurement"] = net.measurement.iloc[ChannelMap(net).rows].assign(value=1.0)
-    if len(rows := pmus.measurement.index[pmus.measurement["std_dev"].isna()]):
-        where = f"{listing('row', rows)} of net.measurement"
-        raise rse.MeasurementError(f"A row with a channel needs a std_dev: see {where}.", rows)
-    options = given(args, "zero_injection", "unobservable") | dict(args.option)
-    if (args.algorithm or ("hybrid_wlav" if has_scans else "direct_phasor")) != "direct_phasor":
-        return make_estimator(net, args, "hybrid_wlav")
-    if options.get("unobservable") != "skip":
-        seen = rse.observability(pmus, zero_injection=options.get("zero_injection"))
-        if not seen:
-            raise rse.UnobservableError(
-                f"The PMUs alone do not see {listing('bus', seen.unobservable_buses)}. Add SCADA "
-                "with live --scans FILE, or estimate the rest with --unobservable skip.",
-                seen.unobservable_buses,
-            )
-    args.option = list((_DIRECT_OPTIONS | options).items())
-    return make_estimator(net, args, "direct_phasor")
-
-
 def follow(
     net: Any, estimator: rse.Estimator, args: Namespace, on_start: Callable[[], object] = str
 ) -> int:
     """Estimate the sources' instants, and hand each to the outputs that `args` ask for."""
-    title, monitor, tell = f"{estimator.algorithm} on {args.case}", Monitor(), Warnings(_warn)
-    files = {"roll": args.roll, "keep": args.keep}
+    title, monitor, tell = (
+        f"{estimator.algorithm} on {args.case}",
+        Monitor(),
+        Warnings(partial(_say, "warning", args=args)),
+    )
+    files = {"roll": args.roll, "keep_files": args.keep_files}
     stream = rse.PhasorStream(net, args.source, args.wait, record=args.record, **files)
     with ExitStack() as stack:
         sinks: list[Any] = []
@@ -137,17 +128,22 @@ def stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def _warn(message: str) -> None:
-    print(f"warning: {text.printable(message)}", file=sys.stderr, flush=True)
-
-
 def _scans(net: Any, args: Namespace, tell: Warnings, stack: ExitStack) -> Callable[..., None]:
     """Watch the file of scans, and return what adds them to an instant."""
-    form = {name: vars(args)[name] for name in _SERIES_FORM if vars(args).get(name) is not None}
-    labels = net.measurement.index
-    file = ScanFile(args.scans, lambda path: rse.read_series(path, net, **form), labels, tell)
-    stack.enter_context(file)
-    log = ScanLog(net, args.record, args.roll, args.keep) if args.record else None
+    labels, scada = net.measurement.index, copy.copy(net)
+    scada["measurement"] = net.measurement.drop(labels[ChannelMap(net).rows])
+    if scada.measurement.empty:
+        raise rse.EstimationError("--scans needs meters without a channel, but the table has none.")
+
+    def show(message: Any, category: type[Warning], *place: Any, **stream: Any) -> None:
+        if issubclass(category, rse.EstimationWarning):
+            tell(str(message))
+
+    stack.enter_context(warnings.catch_warnings())
+    warnings.showwarning = show  # the same doubt comes with every scan
+    read = partial(rse.read_series, net=scada, **given(args, *_SERIES_FORM))
+    file = stack.enter_context(ScanFile(args.scans, read, labels, tell))
+    log = ScanLog(net, args.record, args.roll, args.keep_files) if args.record else None
     if log is not None:
         stack.callback(log.file.close)
 

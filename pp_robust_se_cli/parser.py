@@ -72,14 +72,14 @@ def _estimate(parser: ArgumentParser) -> None:
 def _track(parser: ArgumentParser) -> None:
     add = _inputs(parser).add_argument
     parser.add_argument(
-        "series", metavar="SERIES", type=Path, help="a historian's export: CSV, xlsx or Parquet"
+        "series",
+        metavar="SERIES",
+        type=Path,
+        help="a historian's export (CSV, xlsx or Parquet), or a recording of PMUs",
     )
     add("--every", metavar="STEP", help="put the readings on instants this far apart, as in 15min")
     add("--hold", metavar="AGE", help="carry a value that is stored on change up to this age: 1h")
-    add("--timezone", metavar="ZONE", help="of the series' clock, such as Europe/Berlin or UTC-5")
-    add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02 is the first of February")
-    add("--time-format", metavar="FORMAT", help="for strptime; or seconds, unix, unix_ms or excel")
-    add("--ignore-unknown", action="store_true", help="leave out tags that name no meter")
+    _series_form(add)
     _outputs(parser)
     parser.add_argument(
         "--keep",
@@ -95,8 +95,15 @@ def _track(parser: ArgumentParser) -> None:
     _meter_model(parser)
 
 
+def _series_form(add: Any) -> None:
+    add("--timezone", metavar="ZONE", help="of the series' clock, such as Europe/Berlin or UTC-5")
+    add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02 is the first of February")
+    add("--time-format", metavar="FORMAT", help="for strptime; or seconds, unix, unix_ms or excel")
+    add("--ignore-unknown", action="store_true", help="leave out tags that name no meter")
+
+
 def _live(parser: ArgumentParser) -> None:
-    _inputs(parser, optional=("case", "measurements"))
+    _series_form(_inputs(parser, optional=("case", "measurements")).add_argument)
     stream_arguments.add_live(parser)
     _method(parser, "direct_phasor, or hybrid_wlav with --scans")
 

@@ -40,7 +40,7 @@ def add_live(parser: ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="write rolling CSV files there")
     add("--record", type=Path, metavar="DIR", help="write the streams and scans there, for track")
     add("--roll", type=_number(1), default=600.0, metavar="SECONDS", help="a file (default: 600)")
-    add("--keep", type=_whole(1, 10**9), metavar="N", help="files of each kind (default: all)")
+    add("--keep-files", type=_whole(1, 10**9), metavar="N", help="of each kind (default: all)")
     for flag, port, what in (("--publish", 4713, "the voltages"), ("--http", 8080, "a page")):
         words = f"serve {what} (default: {LOOPBACK}:{port}; port 0 takes a free one)"
         add(

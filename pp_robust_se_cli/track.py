@@ -22,6 +22,8 @@ from pp_robust_se_cli.inputs import (
     read_metered_case,
 )
 from pp_robust_se_cli.outputs import Outputs
+from pp_robust_se_cli.phasor_inputs import replay
+from pp_se_adapters.c37118.recording import is_recording
 
 _BY_INSTANT = ("vm_pu", "va_degree", "instants")
 _TABLES = (*_BY_INSTANT, "marked_meters", "meter_findings", "model_findings")
@@ -35,11 +37,7 @@ def run(args: Namespace) -> int:
         raise rse.EstimationError("--keep writes tables, so it needs --out DIR.")
     with Outputs(args, [*_TABLES, *args.keep], report=True) as outputs:
         net = read_metered_case(args)
-        chunks = read_frames(args, net)
-        kinds = net.measurement["measurement_type"][net.measurement.index.isin(chunks.columns)]
-        estimator = make_estimator(
-            net, args, "hybrid_wlav" if kinds.isin(["va", "ia"]).any() else "ltsr"
-        )
+        chunks, estimator = (replay if is_recording(args.series) else _from_table)(net, args)
         digest, picture, failed = Digest(net), _Picture(len(chunks.index)), []
         writer = _Writer(outputs, net.measurement, chunks.index)
         how = {"keep": args.keep, "n_jobs": args.jobs, "progress": not args.no_progress}
@@ -74,6 +72,13 @@ def run(args: Namespace) -> int:
         return 0
     print(f"error: {lost} of {digest.length} instants have no estimate.", file=sys.stderr)
     return _SOME_FAILED
+
+
+def _from_table(net: Any, args: Namespace) -> tuple[Any, rse.Estimator]:
+    chunks = read_frames(args, net)
+    kinds = net.measurement["measurement_type"][net.measurement.index.isin(chunks.columns)]
+    default = "hybrid_wlav" if kinds.isin(["va", "ia"]).any() else "ltsr"
+    return chunks, make_estimator(net, args, default)
 
 
 class _Writer:

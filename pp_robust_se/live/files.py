@@ -18,7 +18,7 @@ _MARKS = ("row", "name", "status", "fault", "reason")
 class ResultFiles:
     """Writes each instant at once, into tables that are named like those of ``track``."""
 
-    def __init__(self, net: Net, folder: Path, roll: float, keep: int | None) -> None:
+    def __init__(self, net: Net, folder: Path, roll: float, keep_files: int | None) -> None:
         self._labels = net.measurement.index.tolist()
         self._names = [meter_name(net, row) for row in range(len(self._labels))]
         self._numbers = ",%.6f" * len(net.bus) + "\r\n"
@@ -30,7 +30,9 @@ class ResultFiles:
             "instants": _INSTANTS,
             "marked_meters": _MARKS,
         }
-        self._files = {name: RollingFile(folder / f"{name}.csv", roll, keep) for name in titles}
+        self._files = {
+            name: RollingFile(folder / f"{name}.csv", roll, keep_files) for name in titles
+        }
         for name, file in self._files.items():
             file.header = csv_line(["time", *titles[name]])
         self._files["marked_meters"].header = b"\xef\xbb\xbf" + self._files["marked_meters"].header

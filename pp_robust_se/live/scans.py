@@ -114,11 +114,13 @@ class ScanFile:
 
     def _load(self) -> None:
         try:
-            frames = self._read(self._path).reindex(columns=self._labels)
+            frames = self._read(self._path)
         except (EstimationError, OSError, ImportError) as error:
             self._tell(f"No scan was read, and the file is watched further. {error}")
             return
-        times, values = frames.index, frames.to_numpy(float)
+        if len(others := frames.columns[~frames.columns.isin(self._labels)]):
+            self._tell(f"{self._path}: only meters are read live, not {listing('column', others)}.")
+        times, values = frames.index, frames.reindex(columns=self._labels).to_numpy(float)
         if not len(times):
             return
         # The rows after the last one read are new. A file without that row is new as a whole.

@@ -55,7 +55,7 @@ class PhasorStream:
         A folder for the frames as they come, which `read_phasors` reads again.
     roll : float
         The seconds that one recorded file covers.
-    keep : int, optional
+    keep_files : int, optional
         How many files to keep of each source. By default, all.
 
     Attributes
@@ -86,18 +86,22 @@ class PhasorStream:
         backlog: float = 0.5,
         record: str | os.PathLike[str] | None = None,
         roll: float = 600.0,
-        keep: int | None = None,
+        keep_files: int | None = None,
     ) -> None:
         addresses = parse_sources(sources)
         check_number("wait", 1 if wait == 0 else wait)
-        for name, number in (("backlog", backlog), ("roll", roll), ("keep", keep or 1)):
+        for name, number in (
+            ("backlog", backlog),
+            ("roll", roll),
+            ("keep_files", 1 if keep_files is None else keep_files),
+        ):
             check_number(name, number)
         self.skipped, self.arrival = 0, float("nan")
         self._map, self._wait, self._backlog = ChannelMap(net), wait, backlog
         self._feeds = [_Feed(self, number, address) for number, address in enumerate(addresses)]
         for feed in self._feeds if record is not None else ():
             path = Path(record or "") / f"source{feed.number + 1}_id{feed.address.idcode}.c37"
-            feed.file = RollingFile(path, roll, keep)
+            feed.file = RollingFile(path, roll, keep_files)
         self._aligner = Aligner(
             len(addresses), self._map.size, wait, lambda: time.time() - _now(), self._on_restart
         )
