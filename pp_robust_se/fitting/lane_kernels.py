@@ -320,9 +320,10 @@ def _judge(work: Work, tolerance: float, iterations: int) -> bool:
             work.iterations[lane] = -1
         if work.iterations[lane] == 0:
             rate, moved = size / last if size < last else 1.0, figures[_MOVED, lane]
-            settled = energy * rate**2 < (1e3 * tolerance) ** 2 and size * rate < 0.02 * tolerance
+            settled = energy * rate**2 < (1e3 * tolerance) ** 2
             stalled = last > 0 and energy > 0.25 * figures[_LAST_ENERGY, lane]
-            if size < tolerance and (settled or stalled):
+            # The first steps shrink faster than the last, so the rate gets little credit.
+            if size * larger(rate, _SLOW) < 0.02 * tolerance and (settled or stalled):
                 work.iterations[lane] = iterations
             else:
                 renew |= moved > _DRIFT or (last > 0 and rate > _SLOW and moved > _NEAR)

@@ -9,8 +9,11 @@ met before. All other frames go to the search.
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from pp_robust_se.faults.explanation import price_of_next
 from pp_robust_se.faults.kinds import station, swapped
@@ -21,7 +24,7 @@ from pp_robust_se.fitting.lane_kernels import Exams, Frames
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.methods.base import Estimates
 from pp_robust_se.methods.batches import Batches
-from pp_robust_se.numerics.kernel import Floats, Integers, Mask
+from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.results.result import Result
 
 _MOST_OUT = 48  # rows: each costs a solve, so with more the search is quicker
@@ -30,9 +33,20 @@ _MARGINAL = 16.0  # above the price: a squared normalized residual that chance o
 _WELL_TESTED = 0.25  # sensitivity
 _SILENT = 3.0  # squared normalized residual: a faulty row's mate with less gains nothing by leaving
 _LESSON_EVERY = 512  # frames with faults, so that a search confirms them now and then
-_MOST_GROUPS = 1000
+_CLEAR = 2 * TIE  # beyond this a rival loses, even as a cheaper kind of fault
+_WHOLE = (station.NAME, swapped.NAME)  # the kinds whose rows leave and come back together
 
 _price = lru_cache(maxsize=4096)(price_of_next)
+
+
+class _Fault(NamedTuple):
+    """A row that is left out of a frame."""
+
+    row: int
+    square: float  # of its normalized residual
+    group: int  # equal for the rows of one fault
+    kind: str
+    tie: float  # how much more its best rival costs, if that is a gross error
 
 
 class LtsrBatches(Batches):
@@ -50,7 +64,7 @@ class LtsrBatches(Batches):
         super().reset()
         # The rows that are left out at first; that were ever left out; that were ever bad
         self._out, self._known, self._bad = np.zeros((3, len(self.kind)), dtype=bool)
-        self._suspects: dict[bytes, Integers] = {}  # by those of them that are left out
+        self._rivals: dict[int, Integers] = {}  # the suspects that came with a row's leaving
         self._since_lesson = 0
 
     def scaled(self, weight: Floats) -> Floats:
@@ -66,9 +80,18 @@ class LtsrBatches(Batches):
         self._out = np.where(readings.nominal > 0, out, self._out)
         self._known |= out
         self._bad |= solution.bad
-        if (out & solution.suspect).any() and len(self._suspects) < _MOST_GROUPS:
-            key = np.flatnonzero(out & solution.suspect).tobytes()
-            self._suspects[key] = np.flatnonzero(solution.suspect)
+        doubted, suspects = np.flatnonzero(out & solution.suspect), np.flatnonzero(solution.suspect)
+        if 0 < len(doubted) <= _MOST_OUT:
+            for row, group in zip(doubted.tolist(), self._groups(doubted, suspects), strict=True):
+                self._rivals[row] = np.union1d(group, self._rivals.get(row, group))
+
+    def _groups(self, doubted: Integers, suspects: Integers) -> list[Integers]:
+        """Share out a frame's suspects among those that were left out, by their distance."""
+        network, node = self.problem.network, self.problem.meters.node
+        ends = network.ends[network.active].T.astype(np.int32)
+        graph = sparse.csr_matrix((np.ones(ends.shape[1]), tuple(ends)), (network.n_nodes,) * 2)
+        hops = csgraph.dijkstra(graph, False, node[doubted], unweighted=True)[:, node[suspects]]
+        return [suspects[near] for near in hops <= hops.min(axis=0) + 1]
 
     def settle(self, frames: Frames, chosen: Integers, found: Estimates) -> Integers:
         received, done = frames.inside.copy(), []
@@ -85,9 +108,8 @@ class LtsrBatches(Batches):
         for _ in range(_ROUNDS):
             chosen = self.fit(frames, chosen, exams)
             loudest = exams.normalized[chosen].max(axis=1) ** 2
-            sound = (loudest < np.minimum(prices[chosen], STRAINED**2)) & ~exams.rejected[
-                chosen
-            ].any(axis=1)
+            sound = loudest < np.minimum(prices[chosen], STRAINED**2)
+            sound &= ~exams.rejected[chosen].any(axis=1)
             done += chosen[sound].tolist()
             again = []
             for frame in chosen[~sound].tolist():
@@ -102,11 +124,11 @@ class LtsrBatches(Batches):
                 break
         settled = np.sort(np.array(done, dtype=np.int64))
         if self._rescales:
-            settled = settled[
-                ~self._noise.doubts(exams.normalized, exams.sensitivity, frames.inside, settled)
-            ]
-        if len(latest := settled[-16:]) > 4:
-            votes = 2 * exams.rejected[latest].sum(axis=0) - received[latest].sum(axis=0)
+            tests = exams.normalized, exams.sensitivity, frames.inside
+            settled = settled[~self._noise.doubts(*tests, settled)]
+        if len(latest := settled[-32:]) > 4:
+            # Rows come back all at once, but leave one by one, so in doubt they start outside.
+            votes = 4 * exams.rejected[latest].sum(axis=0) - received[latest].sum(axis=0)
             self._out = np.where(votes == 0, self._out, votes > 0)
         return settled
 
@@ -117,12 +139,10 @@ class LtsrBatches(Batches):
 
         If there are none, its faults are noted in `found`.
         """
-        inside, square = frames.inside[frame], exams.normalized[frame] ** 2
-        out, sensitivity = np.flatnonzero(exams.rejected[frame]), exams.sensitivity[frame]
-        groups, kinds, n_faults = self._explain(frames, exams, frame, out, n_rows)
-        price, own = _price(n_rows, n_faults, self._threshold), square[out].tolist()
-        square *= inside
-        worst = int(square.argmax())
+        square, sensitivity = exams.normalized[frame] ** 2, exams.sensitivity[frame]
+        faults, n_faults = self._faults(frames, exams, frame, n_rows)
+        square *= frames.inside[frame]
+        worst, price = int(square.argmax()), _price(n_rows, n_faults, self._threshold)
         if square[worst] > price:
             known = int((square * self._known).argmax())
             if self._known[known] and square[known] > max(price, square[worst] - TIE):
@@ -131,75 +151,66 @@ class LtsrBatches(Batches):
             return np.array([worst]) if is_plain else None
         if square[worst] > STRAINED**2 and (sensitivity[square > STRAINED**2] < WEAK).any():
             return None
-        if not len(out):
-            return out
 
-        last_price, loudest = _price(n_rows, n_faults - 1, self._threshold), dict[int, float]()
-        for group, one in zip(groups, own, strict=True):
-            loudest[group] = max(one, loudest.get(group, 0.0))
+        price = _price(n_rows, max(n_faults - 1, 0), self._threshold)
+        plain = {fault.group for fault in faults if fault.square > price}
         recovered = [
-            row
-            for row, group, kind, one in zip(out, groups, kinds, own, strict=True)
-            if loudest[group] < last_price
-            or (one < _SILENT and kind not in (station.NAME, swapped.NAME))
+            fault.row
+            for fault in faults
+            if fault.group not in plain or (fault.square < _SILENT and fault.kind not in _WHOLE)
         ]
-        if recovered:
-            return np.array(recovered)
-        return out[:0] if self._note(frames, exams, frame, out, kinds, found) else None
+        if recovered or self._note(frames, exams, frame, faults, found):
+            return np.array(recovered, dtype=np.int64)
+        return None
 
-    def _explain(
-        self, frames: Frames, exams: Exams, frame: int, out: Integers, n_rows: int
-    ) -> tuple[list[int], list[str], int]:
-        """Return the group and the kind of each row that is left out, and the number of faults."""
+    def _faults(
+        self, frames: Frames, exams: Exams, frame: int, n_rows: int
+    ) -> tuple[list[_Fault], int]:
+        """Explain the rows that a frame leaves out, and count the faults behind them."""
+        out, inside = exams.rejected[frame].nonzero()[0], frames.inside[frame]
         if not len(out):
-            return [], [], 0
+            return [], 0
         assert self._fitter is not None
-        known, inside = catalogue(self.problem.layout), frames.inside[frame]
+        known, faults = catalogue(self.problem.layout), []
         root = self._fitter.root * (inside | exams.rejected[frame])
         reading = frames.values[frame] * self.problem.meters.scale * root
         evidence = Evidence(root, reading, exams.scaled[frame], exams.sensitivity[frame], inside)
         labels, price = Labels.blank(len(root)), _price(n_rows, len(out) // 2, self._threshold)
         n_faults = explain(known.groups, evidence, out, price, LENIENCE, labels)[1]
-        groups, kinds = [], []
-        for row, group, number in zip(
-            out.tolist(), labels.group[out].tolist(), labels.hypothesis[out].tolist(), strict=True
-        ):
-            groups.append(group if group >= 0 else -1 - row)
-            # These names take more than the catalogue, and stand until the next search.
-            stands = self.kind[row] in ("implausible", station.NAME, swapped.NAME)
-            kinds.append(
-                self.kind[row]
-                if stands and (group < 0 or self.kind[row] == "implausible")
-                else known.kinds[number].NAME
-                if group >= 0
-                else "gross"
-            )
-        return groups, kinds, n_faults
+        for row in out.tolist():
+            group, kind = labels.group.item(row), self.kind[row]
+            # Some names take more than the catalogue, and stand until the next search.
+            if kind != "implausible" and group >= 0:
+                kind = known.kinds[labels.hypothesis[row]].NAME
+            elif kind != "implausible" and kind not in _WHOLE:
+                kind = "gross"
+            tie = exams.tie.item(frame, row) + max(labels.saving.item(row), 0.0)
+            square = exams.normalized.item(frame, row) ** 2
+            faults.append(_Fault(row, square, group if group >= 0 else -1 - row, kind, tie))
+        return faults, n_faults
 
     def _note(
-        self,
-        frames: Frames,
-        exams: Exams,
-        frame: int,
-        out: Integers,
-        kinds: list[str],
-        found: Estimates,
+        self, frames: Frames, exams: Exams, frame: int, faults: list[_Fault], found: Estimates
     ) -> bool:
         """Tell whether the bad rows and the suspects are clear, and if so write them to `found`."""
-        tie = exams.tie[frame]
-        doubtful: Mask = (tie[out] < TIE) | (self._known[out] & ~self._bad[out])
-        if doubtful.any():
-            suspects = self._suspects.get(out[doubtful].tobytes())
-            if suspects is None or tie.min() < -TIE:
+        groups = [self._rivals.get(fault.row) for fault in faults]
+        suspects, bad = [], []
+        for fault, group in zip(faults, groups, strict=True):
+            if group is None or (fault.tie > _CLEAR and self._bad[fault.row]):
+                bad.append(fault)
+            else:
+                suspects.append(group)
+        if any(fault.tie < TIE for fault in bad) or any(fault.tie < -TIE for fault in faults):
+            return False
+        if suspects:
+            marked = np.zeros(len(self.kind), dtype=bool)
+            marked[np.concatenate(suspects)] = True
+            marked &= frames.inside[frame] | exams.rejected[frame]
+            if ((exams.tie[frame] < TIE) & frames.inside[frame] & ~marked).any():
                 return False
-            tied = tie < TIE
-            tied[suspects] = False
-            if tied.any():
-                return False
-            found.suspect[frame] = suspects[
-                (frames.inside[frame] | exams.rejected[frame])[suspects]
-            ]
-        if not doubtful.all():
-            found.bad[frame] = out[~doubtful]
-            found.fault[frame] = np.array(kinds, dtype=object)[~doubtful]
+            found.suspect[frame] = marked.nonzero()[0]
+            bad = [fault for fault in bad if not marked[fault.row]]
+        if bad:
+            found.bad[frame] = np.array([fault.row for fault in bad])
+            found.fault[frame] = np.array([fault.kind for fault in bad], dtype=object)
         return True
