@@ -12,12 +12,14 @@ from scipy import special
 
 import pp_robust_se as rse
 from pp_robust_se.faults.kinds import ADVICE
+from pp_robust_se.report.of_forecasts import kinds
 from pp_robust_se.report.of_instant import instant_page
 from pp_robust_se_cli import text
 from pp_robust_se_cli.inputs import looks_for_bad_data, make_estimator, read_metered_case
 from pp_robust_se_cli.outputs import Outputs
 
-_ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
+_ELEMENTS: tuple[str, ...] = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
+_ELEMENTS += ("load", "sgen", "gen", "storage", "ext_grid", "forecast")
 _TABLES = {name: f"res_{name}_est" for name in (*_ELEMENTS, "measurement", "instrument")}
 _TABLES |= {f"{name}_3ph": f"res_{name}_3ph_est" for name in ("bus", "line", "trafo")}
 _POOR = 0.001  # the chance of so large an objective with sound readings
@@ -49,7 +51,7 @@ def run(args: Namespace) -> int:
 def _named(net: Any, element: str) -> pd.DataFrame:
     """Return a result table with its elements' names, so that it can be read on its own."""
     results = net[_TABLES[element]]
-    if element == "instrument":
+    if element in ("instrument", "forecast"):
         return results
     own = (
         net[element]
@@ -134,6 +136,8 @@ def _findings(net: Any, result: rse.Result, args: Namespace) -> Iterator[str]:
         yield f"The voltage depends on which suspect is at fault, at {buses}"
     if len(faulty := worst_first[worst_first["status"] == "bad"]):
         yield "\n".join(["What to check:", *_advice(faulty, top)])
+    if result.forecasts is not None:
+        yield from _forecasts(result.forecasts, top)
     for reason, unused in rows[rows["status"] == "unused"].groupby("reason"):
         yield f"Unused meters ({reason}): {text.some(text.meter_names(unused), top)}"
     tested = looks_for_bad_data(result.algorithm, args)
@@ -148,6 +152,24 @@ def _findings(net: Any, result: rse.Result, args: Namespace) -> Iterator[str]:
         yield f"Critical sets: {sets}; 'pp-robust-se analyze' lists them."
     if not tested and result.degrees_of_freedom != 0:
         yield f"{result.algorithm} made no test for bad data here; --algorithm ltsr does."
+
+
+def _forecasts(table: pd.DataFrame, top: int) -> Iterator[str]:
+    listed = text.table(["kind", ">elements", ">factors"], kinds(table), top)
+    yield f"Forecasts: {(table['status'] != 'unused').sum()}\n{listed}"
+    wrong = table[table["status"].isin(["contradicted", "suspect"])].sort_values("status")
+    lines = [
+        [
+            f"{row.element_type} {row.element}",
+            f"{row.p_forecast_mw:.4g}",
+            f"{row.p_mw:.4g}",
+            row.status,
+        ]
+        for row in wrong.itertuples()
+    ]
+    if lines:
+        listed = text.table(["element", ">forecast MW", ">estimate MW", "status"], lines, top)
+        yield f"Forecasts that the meters contradict: {len(lines)}\n{listed}"
 
 
 def _errors(net: Any, rows: pd.DataFrame, top: int) -> str:

@@ -64,7 +64,7 @@ def _estimate(parser: ArgumentParser) -> None:
     _outputs(parser)
     method = _method(parser, "ltsr, or dwls with a meter model")
     method.add_argument(
-        "--uncertainty", action="store_true", help="add the voltages' standard deviations"
+        "--uncertainty", action="store_true", help="add standard deviations to the tables"
     )
     _meter_model(parser)
 
@@ -170,8 +170,12 @@ def _simulate(parser: ArgumentParser) -> None:
         "unless their shares are given",
     )
     add("--field", action="store_true", help="meter thinly, as utilities do, not by shares")
+    add("--substation", action="store_true", help="meter only there; estimate with --forecasts")
     add("--ends", choices=("both", "one"), default="both", help="where a branch is metered")
     add("--pmus", type=values.word_or_buses, default=[], metavar="BUSES", help="2,6,9 or auto")
+    add = parser.add_argument_group("true loads, where they are not the net's").add_argument
+    add("--load-factor", type=float, default=1.0, metavar="SHARE", help="on all (default: 1)")
+    add("--scatter", type=float, default=0.0, metavar="SHARE", help="of each load, such as 0.2")
     add = parser.add_argument_group("errors").add_argument
     add("--v-std", type=float, default=0.004, metavar="PU", help="of |V| (default: 0.004)")
     add("--power-std", type=float, metavar="MW", help="of P and Q (default: to fit the loads)")
@@ -290,6 +294,16 @@ def _method(parser: ArgumentParser, default: str) -> Any:
         action="append",
         metavar="NAME",
         help="ac (default), dc, or 3ph to estimate each phase",
+    )
+    group.add_argument(
+        "--forecasts",
+        dest="option",
+        nargs="?",
+        const=("forecasts", True),
+        type=lambda share: values.option(f"forecasts={share}"),
+        action="append",
+        metavar="SHARE",
+        help="use the net's loads and generation, with this scatter (default: 0.2)",
     )
     _zero_injection(group)
     group.add_argument(

@@ -31,19 +31,26 @@ def run(args: Namespace) -> int:
             raise rse.EstimationError(f"simulate writes CSV, so {path} should end in .csv.")
 
     net = read_case(args)
+    _vary_loads(net, args)
     power_std = fitting_power_std(net) if args.power_std is None else args.power_std
     spoiled = _simulate(net, args, power_std)
     rows = net.measurement
     lines = [
         f"Wrote {text.counted(len(rows), 'reading')} of {args.case} to "
         f"{target or 'standard output'}"
-        + ("." if args.field else f" (std_dev {args.v_std:g} pu and {power_std:g} MW).")
+        + (
+            "."
+            if args.field or args.substation
+            else f" (std_dev {args.v_std:g} pu and {power_std:g} MW)."
+        )
     ]
     if len(spoiled):
         names = text.some(text.meter_names(rows.loc[spoiled]), 20)
         lines.append(f"Spoiled {text.counted(len(spoiled), 'reading')}: {names}")
     if "phase" in rows:
         lines.append("They read single phases: estimate with --model 3ph.")
+    elif args.substation:
+        lines.append("They are at the substation alone: estimate with --forecasts.")
     elif not rse.observability(net, **({"zero_injection": "auto"} if args.field else {})):
         lines.append("These meters leave the net unobservable: see 'pp-robust-se analyze'.")
     elif args.field:
@@ -57,6 +64,16 @@ def run(args: Namespace) -> int:
         rows.to_csv(sys.stdout, index=False, lineterminator="\n")
     print(*lines, sep="\n", file=sys.stderr if target is None else sys.stdout)
     return 0
+
+
+def _vary_loads(net: Any, args: Namespace) -> None:
+    if not (0 <= args.load_factor < np.inf and 0 <= args.scatter < 1):
+        raise rse.EstimationError(
+            "--load-factor must be 0 or more, and --scatter from 0 to below 1."
+        )
+    if args.load_factor != 1 or args.scatter:
+        own = np.random.default_rng(args.seed + 2).standard_normal(len(net.load))
+        net.load["scaling"] *= args.load_factor * (1 + args.scatter * own)
 
 
 def _default_target(case: str) -> Path | None:
@@ -93,7 +110,7 @@ def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
         net,
         **(shares | given(args, *shares, "currents", "smart_meters")),
         model="3ph" if args.smart_meters else args.model,
-        plan="field" if args.field else "shares",
+        plan="substation" if args.substation else "field" if args.field else "shares",
         ends=args.ends,
         v_std_pu=args.v_std,
         power_std_mw=power_std,

@@ -176,6 +176,10 @@ def _findings(digest: Digest, failed: list[tuple[Any, str]], top: int) -> Iterat
         ]
         listed = text.table(["what", "fault", "", "when", "finding"], rows, top)
         yield f"What to fix: {len(rows)}\n{listed}"
+    if often := digest.contradicted.most_common():
+        counted = [(f"{table} {label}", count) for (table, label), count in often]
+        listed = text.table(["element", ">instants"], counted, top)
+        yield f"Forecasts that the meters contradict: {len(often)}\n{listed}"
     if lost := digest.length - digest.estimated:
         listed = text.table(["time", "cause"], failed + failed[:1] * (lost - len(failed)), top)
         yield f"Failed instants: {lost}\n{listed}"

@@ -67,12 +67,18 @@ def group(
 
 
 def feeders(network: Network) -> Integers:
-    """Number the nodes by feeder: what hangs together without the substations' busbars.
+    """Number the nodes by feeder: what hangs together without the substations' busbars."""
+    heads = in_substation(network)[network.ends].any(axis=1) & _is_line(network)
+    return components(network.n_nodes, network.ends[network.active & ~heads])
 
-    A substation is a slack and all that it reaches without passing a line.
-    """
-    is_line = np.zeros(len(network.ends), dtype=bool)
-    is_line[network.rows.get("line", slice(0))] = True
-    station = components(network.n_nodes, network.ends[network.active & ~is_line])
-    inside = np.isin(station, station[network.slack_node])[network.ends].any(axis=1)
-    return components(network.n_nodes, network.ends[network.active & ~(inside & is_line)])
+
+def in_substation(network: Network) -> Mask:
+    """Mark the slacks, and the nodes that they reach without passing a line."""
+    station = components(network.n_nodes, network.ends[network.active & ~_is_line(network)])
+    return np.isin(station, station[network.slack_node])
+
+
+def _is_line(network: Network) -> Mask:
+    marked = np.zeros(len(network.ends), dtype=bool)
+    marked[network.rows.get("line", slice(0))] = True
+    return marked

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,6 +77,8 @@ class Digest:
         Of whether an instant has no estimate, and of how many rows it rejected.
     causes : dict
         For the first causes of failure, their first instant and their count.
+    contradicted : Counter
+        By table and element, at how many instants the meters contradicted its forecast.
     blank : (columns of vm_pu,)
         At how many estimated instants a bus had no voltage.
     """
@@ -87,6 +91,7 @@ class Digest:
         self.loading = {table: Peaks(len(net[table])) for table in RATED if len(net[table])}
         self.causes: dict[str, list[int]] = {}
         self._history = History()
+        self.contradicted = Counter[tuple[str, Any]]()
         self._labels: list[pd.Index] = []
 
     def add(self, series: SeriesResult) -> None:
@@ -96,6 +101,7 @@ class Digest:
         else:
             self.sample = self.sample.followed_by(series._sample)
         outcomes, converged = series._outcomes, series._outcomes.converged
+        self.contradicted.update(series.contradicted.to_dict())
         self._labels.append(series.instants.index)
         self.tally.add(outcomes.bad, outcomes.suspect, outcomes.fault)
         self._history.add(outcomes.model, converged)

@@ -10,7 +10,7 @@ import pandas as pd
 from pp_robust_se.faults.lasting.meter_table import UNITS
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.numerics.kernel import Floats
-from pp_robust_se.report import fixes, words
+from pp_robust_se.report import fixes, of_forecasts, words
 from pp_robust_se.report.contents import (
     Chart,
     Contents,
@@ -70,6 +70,8 @@ def instant_page(result: Result, net: Net, title: str | None) -> str:
         contents.note_limits(
             *extremes, [some.to_numpy() for some in _loading_columns(net).values()]
         )
+    if result.forecasts is not None:
+        of_forecasts.add_instant(contents, result.forecasts)
     contents.sections["Model errors"] = model_section(fixes.model_rows(net, model))
     note = "Their voltage depends on which of the suspect meters is at fault."
     contents.sections["What nothing checks"] = [

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_robust_se.faults.lasting.meter_table import UNITS
-from pp_robust_se.report import fixes, words
+from pp_robust_se.report import fixes, of_forecasts, words
 from pp_robust_se.report.contents import (
     Chart,
     Contents,
@@ -68,6 +68,8 @@ def series_page(digest: Digest, title: str | None) -> str:
         contents.sections["Readings against the estimate"] = readings
     if digest.estimated:
         contents.sections["Voltages and loadings"] = _states(contents, digest, charts)
+    if (forecasts := digest.problem.meters.forecasts) is not None:
+        of_forecasts.add_series(contents, digest.contradicted, len(forecasts.signs))
     contents.sections["Model errors"] = model_section(fixes.model_rows(net, digest.model))
     never = digest.blank.reshape(len(net.bus), -1).min(axis=1) == digest.estimated
     blind = np.flatnonzero(never & net.bus["in_service"].to_numpy(bool) & (digest.estimated > 0))

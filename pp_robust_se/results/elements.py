@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from pp_robust_se.metering.forecasts import CONTRADICTED, SUSPECT, VERDICTS
 from pp_robust_se.metering.injections import DC_TERMINAL, LINKS, LOOP
 from pp_robust_se.metering.layout import Layout, dc_susceptance
 from pp_robust_se.metering.meters import ELEMENT_SIGNS, P, Q
-from pp_robust_se.numerics.kernel import Complexes, Floats, Mask
+from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask
 
 INJECTING = ("load", "sgen", "gen", "storage", "ext_grid")
 
@@ -65,24 +67,31 @@ class ElementResults:
             columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"] = power.T
         return pd.DataFrame(columns, index=labels.copy())
 
-    def forecasts(self) -> pd.DataFrame:
-        """Return ``res_forecast_est``."""
-        layout, solution = self._layout, self._solution
-        forecasts, frame = layout.meters.forecasts, solution.frame
-        elements, rows, group = (
-            forecasts.elements,
-            forecasts.power_rows,
-            forecasts.groups.of_element,
-        )
+    def _verdicts(self) -> Integers:
+        """Return each element's position in `VERDICTS`: the allocation's, or the method's."""
+        solution, frame = self._solution, self._solution.frame
         verdict = frame.forecast_verdict
         if verdict is None or not solution.fit.converged:
             verdict = np.zeros(len(frame.received), dtype=np.int64)
         for code, marked in ((SUSPECT, solution.suspect), (CONTRADICTED, solution.bad)):
             verdict = verdict if marked is None else np.maximum(verdict, code * marked)
+        return verdict[self._layout.meters.forecasts.power_rows].max(axis=1)
+
+    def contradicted(self) -> list[tuple[str, Any]]:
+        """List the tables and labels of the elements whose forecasts the meters contradict."""
+        forecasts, found = self._layout.meters.forecasts, self._verdicts() == CONTRADICTED
+        return list(zip(forecasts.tables[found], forecasts.elements.label[found], strict=True))
+
+    def forecasts(self) -> pd.DataFrame:
+        """Return ``res_forecast_est``."""
+        layout, solution = self._layout, self._solution
+        forecasts, frame = layout.meters.forecasts, solution.frame
+        elements, rows = forecasts.elements, forecasts.power_rows
+        group = forecasts.groups.of_element
         sign, part = forecasts.signs[:, None], layout.injections.of_row[rows[:, 0]]
         stated = 0.0 + sign * np.where(frame.received, frame.readings.value, np.nan)[rows]
         power = 0.0 + sign * np.vstack([self._power, np.zeros(2)])[part]
-        code = verdict[rows].max(axis=1)
+        code = self._verdicts()
         columns = {
             "element_type": forecasts.tables,
             "element": elements.label,

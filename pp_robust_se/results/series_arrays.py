@@ -33,6 +33,7 @@ class SeriesArrays:
     fault: NDArray[Any]  # of arrays with the kind of each bad row, or None
     kept: NDArray[Any]  # what `Keep.of` returned, or None
     model: NDArray[Any]  # the `Account` of the net, or None if there is nothing to it
+    contradicted: NDArray[Any]  # lists of the tables and labels of such forecasts, or None
     doubts: list[str] = field(default_factory=list)
 
     @classmethod
@@ -47,6 +48,7 @@ class SeriesArrays:
             np.zeros(n_instants, dtype=np.int64),
             np.full(n_instants, np.nan),
             np.full(n_instants, NOT_REACHED, dtype=object),
+            np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),
             np.full(n_instants, None, dtype=object),

@@ -70,6 +70,13 @@ class SeriesResult:
         return self._marks(self._outcomes.bad)
 
     @cached_property
+    def contradicted(self) -> pd.Series:
+        """By table and element: at how many instants the meters contradicted its forecast."""
+        found = [one for some in self._outcomes.contradicted.tolist() if some for one in some]
+        elements = pd.DataFrame(found, columns=["element_type", "element"])
+        return elements.value_counts().rename("instants")
+
+    @cached_property
     def suspect(self) -> pd.DataFrame:
         """One column per row of ``net.measurement``: True where its status was "suspect"."""
         return self._marks(self._outcomes.suspect)

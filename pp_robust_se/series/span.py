@@ -144,5 +144,7 @@ def store(result: Result, instant: int, outcomes: SeriesArrays) -> None:
         marks[instant] = rows if len(rows) else None
     if (bad := outcomes.bad[instant]) is not None:
         outcomes.fault[instant] = result.fault[bad]
+    if result._layout.meters.forecasts is not None:
+        outcomes.contradicted[instant] = result._injections.contradicted()
     outcomes.converged[instant] = result.converged
     outcomes.poor_fit[instant], outcomes.cause[instant] = bool(result.poor_fit), result.failure

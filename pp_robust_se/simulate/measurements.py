@@ -21,6 +21,7 @@ from pp_robust_se.simulate.phases import (
     smart_meter_rows,
 )
 from pp_robust_se.simulate.rows import PmuStd, meter_rows, pmu_rows
+from pp_robust_se.simulate.substation import substation_rows
 
 
 def simulate_measurements(
@@ -58,9 +59,11 @@ def simulate_measurements(
     Parameters
     ----------
     net : pandapowerNet
-    plan : {"shares", "field"}
+    plan : {"shares", "field", "substation"}
         "field" meters the grid thinly, as utilities do, each power to 1 % of its value. It takes
         the place of the shares, of `ends`, and of the standard deviations of |V|, P and Q.
+        "substation" reads such powers only on the transformers and feeders at the slacks, and |V|
+        at their busbars; estimate with ``forecasts=True``.
     voltages, injections, flows, currents : float
         The share, from 0 to 1, of the buses with a |V| meter, of the buses with P and Q meters, of
         the branches with P and Q meters, and of the branches with an ammeter. The places are drawn
@@ -103,7 +106,7 @@ def simulate_measurements(
     pandas.Index
         The labels of the spoiled rows.
     """
-    check_choice("plan", plan, ("shares", "field"))
+    check_choice("plan", plan, ("shares", "field", "substation"))
     check_choice("ends", ends, ("both", "one"))
     shares = {"voltages": voltages, "injections": injections, "flows": flows, "currents": currents}
     check_choice("model", model, ("ac", "3ph"))
@@ -132,10 +135,12 @@ def simulate_measurements(
                 if ends == "both" or (number > 0) == (name == "trafo3w"):
                     live = chosen[network.active[network.terminals(name, chosen, number) // 2]]
                     parts.append(meter_rows(types, name, net[name].index[live], side, std))
+    if plan != "shares" and model == "3ph":
+        raise EstimationError(f'plan="{plan}" is balanced, so it needs model="ac".')
     if plan == "field":
-        if model == "3ph":
-            raise EstimationError('plan="field" is balanced, so it needs model="ac".')
         parts = field_rows(net, network, random)
+    elif plan == "substation":
+        parts = substation_rows(net, network, v_std_pu)
     n_planned = sum(map(len, parts))
     parts += pmu_rows(net, network, pmus, pmu_ends, pmu_std)
     table = pd.concat([parts[0], *(part for part in parts[1:] if len(part))], ignore_index=True)
@@ -151,7 +156,7 @@ def simulate_measurements(
     else:
         voltage = solved_voltages(net, network)
         table["value"] = exact_readings(net, network, voltage, table)
-    if plan == "field":
+    if plan != "shares":
         table["std_dev"] = field_std_dev(net, table, n_planned)
     faulty = np.zeros(0, dtype=np.int64)
     if meters is not None:
