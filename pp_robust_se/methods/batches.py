@@ -135,7 +135,7 @@ class Batches:
                 one, inside[frame] = values[frame], received[frame]
                 if np.isinf(one).any() or received[frame, problem.meters.blank].any():
                     inside[frame] = usable[frame] = False
-                elif (rows := implausible(problem, one)) is not None:
+                elif (rows := implausible(problem, one, False)) is not None:
                     screened[frame] = np.flatnonzero(rows)
                     inside[frame, rows] = False
                     usable[frame] = self._screened[rows].all() and len(screened[frame]) <= 5
