@@ -2,8 +2,7 @@
 
 A frame is fitted without the rows that were faulty before. Those that have recovered come back,
 known faults that have returned leave, and so does a lone row that is just beyond the threshold.
-The frame is done when no row wants to change sides, and none has a rival that a search has not
-met before. All other frames go to the search.
+The frame is done when no row wants to change sides. All other frames go to the search.
 """
 
 from __future__ import annotations
@@ -33,7 +32,7 @@ _MARGINAL = 16.0  # above the price: a squared normalized residual that chance o
 _WELL_TESTED = 0.25  # sensitivity
 _SILENT = 3.0  # squared normalized residual: a faulty row's mate with less gains nothing by leaving
 _LESSON_EVERY = 512  # frames with faults, so that a search confirms them now and then
-_CLEAR = 2 * TIE  # beyond this a rival loses, even as a cheaper kind of fault
+_CLEAR = TIE + 3.0  # beyond this a rival loses, even as a cheaper kind of fault
 _WHOLE = (station.NAME, swapped.NAME)  # the kinds whose rows leave and come back together
 
 _price = lru_cache(maxsize=4096)(price_of_next)
@@ -46,7 +45,8 @@ class _Fault(NamedTuple):
     square: float  # of its normalized residual
     group: int  # equal for the rows of one fault
     kind: str
-    tie: float  # how much more its best rival costs, if that is a gross error
+    tie: float  # what the sum of squares would gain if its best rival left instead
+    is_clear: bool  # no rival comes near, or the kind of fault is proof enough
 
 
 class LtsrBatches(Batches):
@@ -83,7 +83,7 @@ class LtsrBatches(Batches):
         doubted, suspects = np.flatnonzero(out & solution.suspect), np.flatnonzero(solution.suspect)
         if 0 < len(doubted) <= _MOST_OUT:
             for row, group in zip(doubted.tolist(), self._groups(doubted, suspects), strict=True):
-                self._rivals[row] = np.union1d(group, self._rivals.get(row, group))
+                self._rivals[row] = group
 
     def _groups(self, doubted: Integers, suspects: Integers) -> list[Integers]:
         """Share out a frame's suspects among those that were left out, by their distance."""
@@ -184,32 +184,37 @@ class LtsrBatches(Batches):
                 kind = known.kinds[labels.hypothesis[row]].NAME
             elif kind != "implausible" and kind not in _WHOLE:
                 kind = "gross"
-            tie = exams.tie.item(frame, row) + max(labels.saving.item(row), 0.0)
-            square = exams.normalized.item(frame, row) ** 2
-            faults.append(_Fault(row, square, group if group >= 0 else -1 - row, kind, tie))
+            tie, saving = exams.tie.item(frame, row), labels.saving.item(row)
+            is_clear = tie > _CLEAR or (saving > TIE and tie + saving > TIE)
+            square, group = (
+                exams.normalized.item(frame, row) ** 2,
+                group if group >= 0 else -1 - row,
+            )
+            faults.append(_Fault(row, square, group, kind, tie, is_clear))
         return faults, n_faults
 
     def _note(
         self, frames: Frames, exams: Exams, frame: int, faults: list[_Fault], found: Estimates
     ) -> bool:
         """Tell whether the bad rows and the suspects are clear, and if so write them to `found`."""
-        groups = [self._rivals.get(fault.row) for fault in faults]
-        suspects, bad = [], []
-        for fault, group in zip(faults, groups, strict=True):
-            if group is None or (fault.tie > _CLEAR and self._bad[fault.row]):
-                bad.append(fault)
-            else:
-                suspects.append(group)
-        if any(fault.tie < TIE for fault in bad) or any(fault.tie < -TIE for fault in faults):
+        # Only a search sees the rivals that take several rows.
+        hidden = [one for one in faults if one.row in self._rivals and not self._bad[one.row]]
+        bad, tied = faults, [one for one in faults if not one.is_clear]
+        if any(one.tie < -TIE for one in tied):
             return False
-        if suspects:
-            marked = np.zeros(len(self.kind), dtype=bool)
-            marked[np.concatenate(suspects)] = True
+        if tied or hidden:
+            tie = exams.tie[frame]
+            marked = (tie < _CLEAR) & frames.inside[frame] & bool(tied)
+            for one in faults:
+                if one.is_clear and one.tie < _CLEAR:  # its rivals are cleared with it
+                    marked &= abs(tie - one.tie) > 0.5
+            for one in tied:
+                marked |= tie == one.tie
+            for one in hidden:
+                marked[self._rivals[one.row]] = True
             marked &= frames.inside[frame] | exams.rejected[frame]
-            if ((exams.tie[frame] < TIE) & frames.inside[frame] & ~marked).any():
-                return False
             found.suspect[frame] = marked.nonzero()[0]
-            bad = [fault for fault in bad if not marked[fault.row]]
+            bad = [one for one in faults if not marked[one.row]]
         if bad:
             found.bad[frame] = np.array([fault.row for fault in bad])
             found.fault[frame] = np.array([fault.kind for fault in bad], dtype=object)
