@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from argparse import Namespace
 from collections.abc import Iterator
+from math import inf
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from scipy import special
 
 import pp_robust_se as rse
 from pp_robust_se.faults.kinds import ADVICE
+from pp_robust_se.report.fixes import setting
 from pp_robust_se.report.of_forecasts import kinds
 from pp_robust_se.report.of_instant import instant_page
 from pp_robust_se_cli import text
@@ -20,7 +22,7 @@ from pp_robust_se_cli.outputs import Outputs
 
 _ELEMENTS: tuple[str, ...] = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
 _ELEMENTS += ("load", "sgen", "gen", "storage", "ext_grid", "forecast")
-_TABLES = {name: f"res_{name}_est" for name in (*_ELEMENTS, "measurement", "instrument")}
+_TABLES = {name: f"res_{name}_est" for name in (*_ELEMENTS, "measurement", "instrument", "model")}
 _TABLES |= {f"{name}_3ph": f"res_{name}_3ph_est" for name in ("bus", "line", "trafo")}
 _POOR = 0.001  # the chance of so large an objective with sound readings
 
@@ -51,7 +53,7 @@ def run(args: Namespace) -> int:
 def _named(net: Any, element: str) -> pd.DataFrame:
     """Return a result table with its elements' names, so that it can be read on its own."""
     results = net[_TABLES[element]]
-    if element in ("instrument", "forecast"):
+    if element in ("instrument", "model", "forecast"):
         return results
     own = (
         net[element]
@@ -123,6 +125,7 @@ def _findings(net: Any, result: rse.Result, args: Namespace) -> Iterator[str]:
     rows, top = _named(net, "measurement"), args.top
     rows["sigmas"] = (rows["residual"] / rows["std_dev"]).abs()
     worst_first = rows.sort_values("sigmas", ascending=False, kind="stable")
+    yield from _model_findings(net, result.model, top)
     if len(net.get("res_instrument_est", ())):
         yield _instruments(net, top)
     for status, title in (
@@ -170,6 +173,25 @@ def _forecasts(table: pd.DataFrame, top: int) -> Iterator[str]:
     if lines:
         listed = text.table(["element", ">forecast MW", ">estimate MW", "status"], lines, top)
         yield f"Forecasts that the meters contradict: {len(lines)}\n{listed}"
+
+
+def _model_findings(net: Any, model: pd.DataFrame, top: int) -> Iterator[str]:
+    header = ["element", "parameter", ">in the model", ">estimated", "status"]
+    is_error = model["status"].isin(["wrong", "suspect"])
+    for title, rows in (("Errors of the model", model[is_error]), ("Taps", model[~is_error])):
+        lines = [
+            [
+                text.element(net, row.element_type, row.element),
+                row.parameter,
+                setting(row.parameter, row.modelled),
+                setting(row.parameter, row.estimated)
+                + f" +/- {row.std_dev:.2g}" * (0 < row.std_dev < inf),
+                row.status,
+            ]
+            for row in rows.itertuples()
+        ]
+        if lines:
+            yield f"{title}: {len(lines)}\n{text.table(header, lines, top)}"
 
 
 def _errors(net: Any, rows: pd.DataFrame, top: int) -> str:

@@ -189,6 +189,14 @@ def _simulate(parser: ArgumentParser) -> None:
         metavar="KIND=N",
         help="sign, scale, zero, swapped, implausible, station or stale; can be repeated",
     )
+    add(
+        "--model-error",
+        type=values.option,
+        action="append",
+        metavar="KIND=N",
+        help="read a grid that differs from the case: open, closed, coupler, outage, tap, shunt or "
+        "reactance, or a true value as in trafo.2.tap_pos=3; can be repeated",
+    )
     add("--seed", type=values.count, default=0, metavar="N", help="(default: 0)")
     _meter_model(parser).add_argument(
         "--fault",

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pp_robust_se as rse
+from pp_robust_se.grid.states import Change, apply_changes
 from pp_robust_se_cli import text
 from pp_robust_se_cli.inputs import given, meter_model, read_case
 from pp_robust_se_cli.outputs import check_targets, csv_writer, write_together
@@ -47,6 +48,8 @@ def run(args: Namespace) -> int:
     if len(spoiled):
         names = text.some(text.meter_names(rows.loc[spoiled]), 20)
         lines.append(f"Spoiled {text.counted(len(spoiled), 'reading')}: {names}")
+    for table, element, parameter, was, true in _planted(net):
+        lines.append(f"In the grid, {table} {element} has {parameter} {true:g}, not {was:g}.")
     if "phase" in rows:
         lines.append("They read single phases: estimate with --model 3ph.")
     elif args.substation:
@@ -74,6 +77,10 @@ def _vary_loads(net: Any, args: Namespace) -> None:
     if args.load_factor != 1 or args.scatter:
         own = np.random.default_rng(args.seed + 2).standard_normal(len(net.load))
         net.load["scaling"] *= args.load_factor * (1 + args.scatter * own)
+
+
+def _planted(net: Any) -> list[Any]:
+    return list(net.planted_model.itertuples(index=False)) if "planted_model" in net else []
 
 
 def _default_target(case: str) -> Path | None:
@@ -122,6 +129,7 @@ def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
         noise=not args.no_noise,
         gross_errors=args.gross_errors,
         meter_faults=dict(args.meter_fault) if args.meter_fault else None,
+        model_errors=dict(args.model_error or ()),
         seed=args.seed,
     )
     if not len(net.measurement):
@@ -132,6 +140,7 @@ def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
 def _series(net: Any, args: Namespace) -> pd.DataFrame:
     if not args.frames:
         raise rse.EstimationError("--frames must be at least 1.")
+    apply_changes(net, [Change(*row[:3], row.true) for row in _planted(net)])
     usual = 30 if args.pmus else 1
     frames = rse.simulate_series(
         net,

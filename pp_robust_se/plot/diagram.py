@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.drawing import bus_points, connections, terminal_points
 from pp_robust_se.grid.network import Network
+from pp_robust_se.grid.states import FLAGS, Change, with_changes
 from pp_robust_se.metering.injections import ZeroInjection
 from pp_robust_se.metering.meters import Meters
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
@@ -31,7 +32,7 @@ def grid(
     zero_injection: ZeroInjection = "aux_bus",
     model: str | None = None,
 ) -> Axes:
-    """Draw the grid, and mark bad, suspect and critical meters and unobservable parts.
+    """Draw the grid, and mark its doubtful meters, unobservable parts and model errors.
 
     A bus meter is drawn on its bus, and a branch meter on its branch, near the metered end.
 
@@ -68,6 +69,8 @@ def grid(
     else:
         marks, blind = _plan_marks(net, zero_injection=zero_injection, model=model)
     live = network.bus_node >= 0
+    if estimate and blind.any():
+        live &= Network(with_changes(net, _openings(net))).bus_node >= 0
     edges, closed = connections(net)
     xy = bus_points(net, edges)
 
@@ -79,6 +82,7 @@ def grid(
             ax.annotate(bus, point, (-4, -4), textcoords="offset points", **look)
     if estimate:
         _draw_instruments(ax, net, xy)
+        _draw_model_errors(ax, net, xy, labels)
     if any(rows.any() for rows in marks.values()):
         meters = Meters(net, network, positions_only=True)
         points = terminal_points(network, xy, meters.bus, meters.terminal)
@@ -131,6 +135,40 @@ def _draw_net(ax: Axes, xy: Floats, edges: Integers, closed: Mask, blind: Mask) 
         ax.scatter(*xy[blind].T, area, color=style.PURPLE, linewidths=0, label=label, zorder=3)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
+
+
+def _model_errors(net: Net) -> list[Any]:
+    table = net.get("res_model_est")
+    rows = () if table is None else table.itertuples()
+    return [row for row in rows if row.status in ("wrong", "suspect")]
+
+
+def _openings(net: Net) -> list[Change]:
+    """List what the estimate found open: the buses behind it are dead, not unobservable."""
+    rows = (row for row in _model_errors(net) if row.parameter in FLAGS and not row.estimated)
+    return [Change(row.element_type, row.element, row.parameter, 0.0) for row in rows]
+
+
+def _draw_model_errors(ax: Axes, net: Net, xy: Floats, labels: int) -> None:
+    """Mark each element that the net has wrong, midway between its buses."""
+    rows = _model_errors(net)
+    places = [net.bus.index.get_indexer(_buses(net, r.element_type, r.element)) for r in rows]
+    points = np.array([xy[buses].mean(axis=0) for buses in places]).reshape(-1, 2)
+    for status, color in (("wrong", style.RED), ("suspect", style.ORANGE)):
+        if count := sum(chosen := [row.status == status for row in rows]):
+            look = {"marker": "*", "color": color, "edgecolors": "black", "linewidths": 0.5}
+            area, label = style.marker_area(count, 320), f"{status} in the model ({count})"
+            ax.scatter(*points[chosen].T, area, label=label, zorder=5, **look)
+    if rows:
+        names = [f"{row.element_type} {row.element}: {row.parameter}" for row in rows[:labels]]
+        style.annotate(ax, points[:labels], names, avoid=xy)
+
+
+def _buses(net: Net, table: str, label: Any) -> list[Any]:
+    row = net[table].loc[label]
+    if table == "switch" and row["et"] == "b":
+        return [row["bus"], row["element"]]
+    return [label] if table == "bus" else row.filter(regex="(^|_)bus$").tolist()
 
 
 def _draw_instruments(ax: Axes, net: Net, xy: Floats) -> None:

@@ -22,6 +22,7 @@ from pp_robust_se.simulate.phases import (
 )
 from pp_robust_se.simulate.rows import PmuStd, meter_rows, pmu_rows
 from pp_robust_se.simulate.substation import substation_rows
+from pp_robust_se.simulate.wrong_model import reality
 
 
 def simulate_measurements(
@@ -49,6 +50,7 @@ def simulate_measurements(
     gross_errors: float = 0,
     gross_sigma: tuple[float, float] = (4.0, 40.0),
     meter_faults: Mapping[str, float] | None = None,
+    model_errors: Mapping[str, float] | None = None,
     seed: int | np.random.Generator | None = None,
 ) -> pd.Index:
     """Replace ``net.measurement`` with readings of the net's power flow.
@@ -99,6 +101,10 @@ def simulate_measurements(
         How many meters, or what share, get each of the faults "sign", "scale", "zero", "swapped"
         and "implausible", and how many stations are dead ("station") or "stale". A new column
         ``planted`` holds each row's kind.
+    model_errors : dict, optional
+        Read a grid that differs from the net, which stays as it is. Give counts of the kinds
+        "open", "closed", "coupler", "outage", "tap", "shunt" and "reactance", or true values as in
+        ``{"trafo.2.tap_pos": 3}``. ``net.planted_model`` lists them, and ``res_*`` hold the truth.
     seed : int or numpy.random.Generator, optional
 
     Returns
@@ -122,7 +128,11 @@ def simulate_measurements(
         check_number("A standard deviation", std)
     if faults is not None and meters is None:
         raise EstimationError("faults needs instrument transformers: pass meters=MeterModel(...).")
-    random, network = np.random.default_rng(seed), Network(net)
+    random, given = np.random.default_rng(seed), net
+    if model_errors and model == "3ph":
+        raise EstimationError('model_errors needs model="ac".')
+    real = reality(net, model_errors, random) if model_errors else None
+    network = Network(real.widest if real else net)
     buses = network.bus_labels[network.bus_node >= 0].to_numpy()
     parts = [
         meter_rows(["v"], "bus", _sample(buses, voltages, random), None, v_std_pu),
@@ -145,6 +155,8 @@ def simulate_measurements(
     parts += pmu_rows(net, network, pmus, pmu_ends, pmu_std)
     table = pd.concat([parts[0], *(part for part in parts[1:] if len(part))], ignore_index=True)
 
+    if real:
+        net, network = real.net, Network(real.net)
     if model == "3ph":
         places = customer_phases(net, network)
         places = places[
@@ -156,6 +168,8 @@ def simulate_measurements(
     else:
         voltage = solved_voltages(net, network)
         table["value"] = exact_readings(net, network, voltage, table)
+        if real:  # the meters of a part that has gone dead still report
+            table["value"] = table["value"].fillna(0.0)
     if plan != "shares":
         table["std_dev"] = field_std_dev(net, table, n_planned)
     faulty = np.zeros(0, dtype=np.int64)
@@ -174,7 +188,10 @@ def simulate_measurements(
     table["value"] = value
     if meter_faults is not None:
         table.loc[spoiled, "planted"] = "gross"
-    net["measurement"] = table
+    given["measurement"] = table
+    given.pop("planted_model", None)
+    if real:
+        real.record(given)
     return table.index[np.union1d(spoiled, faulty)]
 
 
