@@ -51,6 +51,7 @@ nav:
       - Read the results: results.md
       - Read files: file-formats.md
       - Estimate a series: series.md
+      - Estimate a distribution grid: distribution.md
       - Find what to fix: report.md
       - Plan meters: observability.md
       - Simulate readings: simulation.md

@@ -211,9 +211,10 @@ class Problem:
             around = network.terminal_bus[touched]
             buses = network.bus_labels[np.unique(around[around >= 0])].tolist()
         skip = ', or pass unobservable="skip" to estimate the rest' if skippable else ""
+        fill = "" if self.options.forecasts else "use the net's loads with forecasts=True, "
         return UnobservableError(
-            f"The readings do not determine the voltage at {listing('bus', buses)}. Add meters or "
-            f"forecasts there (rse.suggest_measurements says where), name the buses without load "
+            f"The readings do not determine the voltage at {listing('bus', buses)}. Add meters "
+            f"there (rse.suggest_measurements says where), {fill}name the buses without load "
             f"in zero_injection{skip}.",
             buses,
         )
