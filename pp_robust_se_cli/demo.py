@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import sys
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -35,7 +36,9 @@ def run(args: Namespace) -> int:
         rse.simulate_measurements(net, seed=0)
         planted = net.measurement["name"].map(_ERRORS)
         net.measurement["value"] += planted.fillna(0.0)
-        results = {title: rse.Estimator(net, name).run() for title, name in _METHODS.items()}
+        with warnings.catch_warnings():  # that WLS fits poorly is the point
+            warnings.simplefilter("ignore", rse.EstimationWarning)
+            results = {title: rse.Estimator(net, name).run() for title, name in _METHODS.items()}
         sound = net.measurement["value"].where(planted.isna())
         oracle = rse.Estimator(net, "fast_wls").run(sound)
         if args.plot:

@@ -9,7 +9,7 @@ import numpy as np
 from pp_robust_se.errors import listing
 from pp_robust_se.faults.residuals import Examination, joint_leverage
 from pp_robust_se.faults.tuning import DISAGREEMENT, OUTLIER, UNTESTABLE, WORTH_A_WARNING
-from pp_robust_se.fitting.problem import Problem, node_std
+from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.numerics.kernel import Integers, Mask
 
 _WORK = 100_000  # rows times solves: on a large grid, rivals share their solves
@@ -23,7 +23,7 @@ def doubtful_nodes(
     """Mark the nodes that some rival moves, or that lean on a `strained` row; None if no rival.
 
     A move is some rows that enter or leave the fit. Its effect is taken to first order. Also
-    returns a warning, if much is in doubt far from the rows themselves.
+    returns a warning, if a whole region is in doubt far from the rows themselves.
     """
     moves = list({frozenset(rows.tolist()): rows for rows in moves}.values())
     moves = moves[:: len(moves) // _MOST + 1]
@@ -35,7 +35,9 @@ def doubtful_nodes(
     if not pulls:
         return None, []
     root, system = np.sqrt(exam.fit.readings.nominal), problem.solver.system
-    limit = DISAGREEMENT * node_std(problem.layout, system) + 1e-9
+    variance = system.variable_covariance().reshape(-1, 4)[:, ::3].copy()
+    problem.layout.offsets.expand(variance)  # an offset hardly depends on its parent
+    limit = DISAGREEMENT * np.sqrt(abs(variance[: problem.network.n_nodes])) + 1e-9
     forces = np.zeros((min(len(pulls), max(3, _WORK // len(root))), len(root)))
     for number, (rows, pull) in enumerate(pulls):
         forces[number % len(forces), rows] += pull * root[rows]
@@ -50,7 +52,7 @@ def doubtful_nodes(
     for _ in range(_NEAR):
         near[ends[near[ends].any(axis=1)]] = True
     remote = (shift > np.maximum(limit, WORTH_A_WARNING)).any(axis=1) & ~near
-    if not (buses := problem.network.buses_at(remote)):
+    if len(buses := problem.network.buses_at(remote)) < 2:
         return doubtful, []
     return doubtful, [
         f"The voltage at {listing('bus', buses, most=5)} depends on which of the suspect rows are "

@@ -42,7 +42,9 @@ def robust_fit(problem: Problem, frame: Frame) -> Fit:
     """Find the wild readings by reweighting from a cold start, and fit the others roughly."""
     stopping, meters, readings = rough_stopping(problem), problem.meters, frame.readings
     # Else a precise meter that reads a thousand times too much would outvote any loose ones.
-    size = readings.value * ((meters.quantity > V) & ~meters.is_angle)
+    flows = (meters.quantity > V) & ~meters.is_angle & (readings.nominal > 0)
+    size = abs(readings.value) * flows
+    size[flows] = size[flows].clip(np.quantile(size[flows], 0.9) if flows.any() else 0.0)
     modest = readings.nominal / (1 + readings.nominal * (MODESTY * size) ** 2)
     root, readings = np.sqrt(modest), readings._replace(weight=modest, nominal=modest)
     softened = frame._replace(readings=readings)

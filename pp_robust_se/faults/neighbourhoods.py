@@ -12,15 +12,27 @@ from pp_robust_se.faults.pricing import Groups, Labels, catalogue
 from pp_robust_se.faults.residuals import Examination, hat_product, joint_leverage
 from pp_robust_se.faults.subsets import Subset, Surroundings, search
 from pp_robust_se.faults.tuning import (
+    ALIKE,
     LARGEST_NEIGHBOURHOOD,
     MOST_BENT,
     NEIGHBOURHOOD,
     RELATED,
+    RESTLESS,
+    SHAKY,
     TIE,
     UNTESTABLE,
 )
 from pp_robust_se.fitting.problem import Problem
-from pp_robust_se.numerics.kernel import Floats, Indices, Integers, Mask, as_indices, kernel
+from pp_robust_se.numerics.kernel import (
+    Floats,
+    Indices,
+    Integers,
+    Mask,
+    as_indices,
+    kernel,
+    lean_helper,
+    lean_kernel,
+)
 from pp_robust_se.numerics.model import Sites
 from pp_robust_se.numerics.sparse.blocks import load
 
@@ -43,6 +55,14 @@ class _Touching(NamedTuple):
     entry: Indices
 
 
+class _Scratch(NamedTuple):
+    """One entry per row. `overlap` is all zeros between calls."""
+
+    overlap: Floats
+    found: Integers
+    cosine: Floats
+
+
 class Neighbourhoods:
     """Finds and searches the rows that interact most with a given one."""
 
@@ -56,28 +76,31 @@ class Neighbourhoods:
         order = np.argsort(variable, kind="stable")
         start = np.searchsorted(variable[order], np.arange(layout.n_variables + 1))
         self._touching = _Touching(*map(as_indices, (start, rows[owner][order], entry[order])))
-        self._overlap = np.zeros(len(problem.meters))
-        self._found = np.empty(len(problem.meters), dtype=np.int64)
-        self._cosine = np.empty(len(problem.meters))
+        n_rows = len(problem.meters)
+        self._scratch = _Scratch(np.zeros(n_rows), np.empty(n_rows, np.int64), np.empty(n_rows))
         self._samples = np.random.default_rng(seed).random((samples, LARGEST_NEIGHBOURHOOD)) < 0.5
-        self._labels, self._place = Labels.blank(len(problem.meters)), np.full(len(self._found), -1)
+        self._labels, self._place = Labels.blank(n_rows), np.full(n_rows, -1)
 
     def around(self, exam: Examination, row: int) -> tuple[Integers, Floats]:
         """Return a row and those most like it, and how much like it they are, from 0 to 1.
 
         Rows with large residuals are preferred.
         """
+        count = _around(*self._structure, exam.normalized, exam.sensitivity, row, self._scratch)
+        _, found, cosine = self._scratch
+        return found[:count].copy(), cosine[:count] / cosine[0]
+
+    def are_plain(self, exam: Examination, seeds: Integers) -> Mask:
+        """Mark the seeds that the rows like them, which are at peace, test well."""
+        plain = (exam.sensitivity[seeds] < SHAKY) & (exam.sensitivity[seeds] > 1 / SHAKY)
+        arrays = exam.normalized, exam.sensitivity, exam.inside
+        _keep_lone(*self._structure, *arrays, seeds, self._scratch, plain)
+        return plain
+
+    @property
+    def _structure(self) -> tuple[Sites, Indices, Floats, _Touching]:
         layout = self._problem.layout
-        jacobian = self._problem.solver.system.jacobian
-        lists = self._overlap, self._found, self._cosine
-        count = _similar(layout.sites, layout.rows.slot, jacobian, self._touching, row, *lists)
-        rows, cosine = self._found[:count], self._cosine[:count]
-        relevance = cosine * (1 + np.minimum(exam.normalized[rows], 6.0))
-        relevance[exam.sensitivity[rows] <= 0] = 0.0
-        relevance[rows == row] = np.inf
-        order = (-relevance).argsort(kind="stable")[:NEIGHBOURHOOD]
-        order = order[relevance[order] > 0]
-        return rows[order], cosine[order] / cosine[order[0]]
+        return layout.sites, layout.rows.slot, self._problem.solver.system.jacobian, self._touching
 
     def with_rivals(self, exam: Examination, rows: Integers) -> Integers:
         """Add the rows, however far away, whose test is much that of the first, a rejected one."""
@@ -192,7 +215,60 @@ def _with_rejected_mates(
     return np.array(found)
 
 
-@kernel
+@lean_kernel
+def _keep_lone(
+    sites: Sites,
+    slot: Indices,
+    jacobian: Floats,
+    touching: _Touching,
+    normalized: Floats,
+    sensitivity: Floats,
+    inside: Mask,
+    seeds: Integers,
+    scratch: _Scratch,
+    plain: Mask,
+) -> None:
+    """Take the mark `plain` from each seed that has a rejected or a restless row much like it."""
+    for k in range(len(seeds)):
+        if plain[k]:
+            count = _around(
+                sites, slot, jacobian, touching, normalized, sensitivity, seeds[k], scratch
+            )
+            for i in range(1, count):
+                row = scratch.found[i]
+                if scratch.cosine[i] > ALIKE * scratch.cosine[0]:
+                    plain[k] &= inside[row] and normalized[row] < RESTLESS
+
+
+@lean_kernel
+def _around(
+    sites: Sites,
+    slot: Indices,
+    jacobian: Floats,
+    touching: _Touching,
+    normalized: Floats,
+    sensitivity: Floats,
+    row: int,
+    scratch: _Scratch,
+) -> int:
+    """Put a row's neighbourhood first in `scratch`, in order of relevance, and return its size."""
+    overlap, found, cosine = scratch
+    count = _similar(sites, slot, jacobian, touching, row, overlap, found, cosine)
+    for size in range(min(count, NEIGHBOURHOOD)):
+        best, most = -1, 0.0
+        for i in range(size, count):
+            relevance = cosine[i] * (1 + min(normalized[found[i]], 6.0))
+            relevance = np.inf if found[i] == row else relevance * (sensitivity[found[i]] > 0)
+            if relevance > most:
+                best, most = i, relevance
+        if best < 0:
+            return size
+        found[size], found[best] = found[best], found[size]
+        cosine[size], cosine[best] = cosine[best], cosine[size]
+    return min(count, NEIGHBOURHOOD)
+
+
+@lean_helper
 def _similar(
     sites: Sites,
     slot: Indices,

@@ -27,7 +27,7 @@ _TREE = [range(_N_CLASSES), range(4 * P, 4 * Q + 4)]
 _TREE += [range(first, first + size) for size in (4, 2, 1) for first in range(0, _N_CLASSES, size)]
 _SAMPLE = 4000  # rows of a group that suffice
 _CLIP = 3.0
-_STRAIN = 9.0
+_STRAIN = 6.0  # squared standard errors, from which a closer look is taken
 
 
 class NoiseScale:
@@ -148,7 +148,8 @@ class NoiseScale:
             if freedom >= LEAST_FREEDOM:
                 is_own = usual != 1 and usual != parent
                 kept = against(usual) < inertia and usual != 1
-                choices.append((PROOF / 3 if is_own else PROOF, usual if kept else own))
+                proof = PROOF / (3 if is_own or (own > 1 and group is _TREE[0]) else 1)
+                choices.append((proof, usual if kept else own))
             is_scatter = SCALES[0] < own < SCALES[1]
             target[group.start : group.stop] = min(choices)[1] if is_scatter else 1.0
         return target
@@ -157,16 +158,14 @@ class NoiseScale:
 def _scatter(exam: Examination, rows: Integers, present: Floats) -> tuple[float, float]:
     """Return the robust scale of some rows' residuals against std_dev, and its degrees of freedom.
 
-    Rejected rows count only where so many are rejected that they must be the tails of the noise.
+    Rejected rows count too, as they may be the tails of the noise.
     """
-    inside = exam.inside[rows]
-    if inside.mean() > 1 - MOST_REJECTED:
-        rows, present = rows[inside], present[inside]
     size = exam.normalized[rows] * present
     order = np.argsort(size)
     size, share = size[order], np.minimum(exam.sensitivity[rows[order]], 1.0)
-    total = np.cumsum(share)
-    median, high = size[np.searchsorted(total, np.array([0.5, 0.9]) * total[-1])]
+    total, kept = np.cumsum(share), np.cumsum(share * exam.inside[rows[order]])
+    median = size[np.searchsorted(total, 0.5 * total[-1])]
+    high = size[np.searchsorted(kept, 0.9 * kept[-1])]
     near = size <= 2.5 * median / 0.6745
     scale = np.sqrt(share[near] @ size[near] ** 2 / share[near].sum()) / 0.955
     # Nothing is tightened for the sake of some rows that are exact, while others do scatter.
@@ -222,8 +221,9 @@ def _tally(
 ) -> None:
     """Add up each class's degrees of freedom, clipped squares, and rejected rows."""
     for row in range(len(classes)):
-        if inside[row]:
-            tally[classes[row], 0] += sensitivity[row]
-            tally[classes[row], 1] += sensitivity[row] * min(normalized[row], _CLIP) ** 2
+        if inside[row] or normalized[row] < 2 * _CLIP:
+            share = min(sensitivity[row], 1.0)
+            tally[classes[row], 0] += share
+            tally[classes[row], 1] += share * min(normalized[row], _CLIP) ** 2
         elif sensitivity[row] > 0:
             tally[classes[row], 2] += 1

@@ -27,7 +27,15 @@ from pp_robust_se.faults.tuning import (
 )
 from pp_robust_se.metering.layout import Layout, per_layout
 from pp_robust_se.metering.meters import P, V
-from pp_robust_se.numerics.kernel import Floats, Indices, Integers, Mask, as_indices, helper, kernel
+from pp_robust_se.numerics.kernel import (
+    Floats,
+    Indices,
+    Integers,
+    Mask,
+    as_indices,
+    kernel,
+    lean_helper,
+)
 
 _PRICE, _GAIN, _SHIFT, _NOISE, _DRIFT, _EXCHANGE, _WITNESSES = range(len(Hypothesis._fields))
 UNLISTED, _FREE = -2, -1
@@ -111,7 +119,7 @@ class Labels(NamedTuple):
         return cls(np.full(n_rows, UNLISTED), np.full(n_rows, _FREE), np.zeros(n_rows))
 
 
-@helper
+@lean_helper
 def surcharge(error: float) -> float:
     """Return the extra price of an unusually large gross error.
 
@@ -121,7 +129,7 @@ def surcharge(error: float) -> float:
     return 4 * np.log(abs(error) / USUAL_ERROR) if abs(error) > USUAL_ERROR else 0.0
 
 
-@helper
+@lean_helper
 def _outlandishness(reading: float, truth: float, lean: float) -> float:
     """Return how much less likely a true value is than the reading would be."""
     ratio = np.log(max(abs(truth), USUAL_VALUE) / max(abs(reading), USUAL_VALUE))
@@ -130,7 +138,7 @@ def _outlandishness(reading: float, truth: float, lean: float) -> float:
     return against + 2 * np.sign(ratio) * max(abs(ratio) - np.log(2.0), 0.0)
 
 
-@helper
+@lean_helper
 def _cost(groups: Groups, group: int, number: int, evidence: Evidence, ceiling: float) -> float:
     """Return the price and misfit of one hypothesis, or infinity as soon as it passes `ceiling`."""
     root, reading, residual, sensitivity, inside = evidence
@@ -164,7 +172,7 @@ def _cost(groups: Groups, group: int, number: int, evidence: Evidence, ceiling: 
     return total if witnesses >= own[_WITNESSES] else np.inf
 
 
-@helper
+@lean_helper
 def _offer(
     groups: Groups, group: int, row: int, evidence: Evidence, price: float, listed: Integers
 ) -> tuple[float, int]:
@@ -241,7 +249,7 @@ def explain(
     return extra, faults
 
 
-@helper
+@lean_helper
 def unlist(labels: Labels, rows: Integers) -> None:
     """Make labels blank again."""
     for row in rows:

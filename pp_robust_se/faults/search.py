@@ -22,6 +22,7 @@ from pp_robust_se.faults.tuning import (
     MANY,
     MOST_FAILURES,
     NEIGHBOURHOOD,
+    SHAKY,
     SURELY_NEEDED,
     TIE,
 )
@@ -78,7 +79,7 @@ class Search:
             return self._single_moves(best, eager, gain)
         seeds = np.append(eager[np.argsort(-gain[eager])], self._doubtful(exam, rejected))
         return (
-            self._searched_moves(best, seeds)
+            self._searched_moves(best, seeds, gain)
             or self._single_moves(best, eager, gain)
             or self._untried_rival(exam)
         )
@@ -91,7 +92,7 @@ class Search:
         if gain[rows[0]] > _URGENT and exam.needed[rows].any():
             return list(rows[exam.needed[rows], None])
         sensitivity = exam.sensitivity[rows]
-        shaky = (sensitivity < 0.3) | (sensitivity > 3.0) | (len(rows) <= MANY)
+        shaky = (sensitivity < SHAKY / 10) | (sensitivity > SHAKY) | (len(rows) <= MANY)
         safe = independent(self._problem, exam, rows[shaky], best.price)
         return list(rows[~shaky | np.isin(rows, safe), None])
 
@@ -105,20 +106,25 @@ class Search:
         crowded = np.bincount(owner, crowd[variable] > 1, len(rejected)) > 0
         return rejected[fresh & (crowded | (exam.sensitivity[rejected] > CONFIRMED))]
 
-    def _searched_moves(self, best: Explanation, seeds: Integers) -> list[Integers]:
+    def _searched_moves(self, best: Explanation, seeds: Integers, gain: Floats) -> list[Integers]:
         """Search around each seed, and keep the best findings that do not overlap."""
         exam, findings, many = best.exam, [], len(seeds) > MANY or best.n_faults > 4 * MANY
         covered = np.zeros(len(self._searched), dtype=bool)
+        if many:
+            plain = self._areas.are_plain(exam, seeds)
+            self._searched[seeds[plain]] = True
+            for seed in self._found.keys() & seeds[plain].tolist():
+                del self._found[seed]
+            lone = seeds[plain & (gain[seeds] > 0), None]
+            findings += [Finding(row, row, gain[row[0]], [], row[:0]) for row in lone]
+            seeds = seeds[~plain]
         for seed in seeds.tolist():
             if covered[seed]:
                 continue
             rows, likeness = self._areas.around(exam, seed)
             self._searched[seed] = True
-            if many and _is_plain(exam, rows[likeness > ALIKE], best.price):
-                self._found.pop(seed, None)
-                continue
             crowd = rows[~exam.inside[rows]]
-            finding = self._areas.search(best, self._completed(exam, rows, crowd, many))
+            finding = self._areas.search(best, self._completed(exam, rows, likeness, many))
             self._searched[crowd] = covered[crowd] = True
             self._found |= dict.fromkeys([seed, *crowd.tolist()], finding)
             if len(finding.moves) and _key(finding.moves) not in self._failed:
@@ -126,24 +132,25 @@ class Search:
                 findings.append(finding)
         moves, covered[:] = [], False
         for finding in sorted(findings, key=lambda finding: -finding.gain):
-            self._searched[finding.rows] = False
+            self._searched[finding.rows] = len(finding.rows) == 1
             if not covered[finding.moves].any():
                 covered[finding.rows] = True
                 moves.append(finding.moves)
         return moves
 
     def _completed(
-        self, exam: Examination, rows: Integers, crowd: Integers, many: bool
+        self, exam: Examination, rows: Integers, likeness: Floats, many: bool
     ) -> Integers:
         """Add to a neighbourhood what its rival explanations need."""
         areas, near = self._areas, rows
+        crowd = rows[~exam.inside[rows] & (likeness > (ALIKE / 2 if many else 0.0))]
         if not many and exam.sensitivity[rows[0]] > CONFIRMED:
             rows = areas.with_rivals(exam, rows)
         rows = areas.with_groups(exam, rows, crowd if many else rows, 2)
         if len(crowd) > (2 if many else 0):
             stations = np.append(crowd, near[: NEIGHBOURHOOD // 2] if len(crowd) > 1 else near[:0])
             rows = areas.with_groups(exam, rows, stations, LARGEST_NEIGHBOURHOOD)
-        if np.count_nonzero(~exam.inside[near if many else rows]) > (2 if many else 1):
+        if len(crowd) > 2 if many else np.count_nonzero(~exam.inside[rows]) > 1:
             rows = areas.widened(exam, rows)
         return rows
 
@@ -185,15 +192,3 @@ class Search:
 
 def _key(move: Integers) -> frozenset[int]:
     return frozenset(move.tolist())
-
-
-def _is_plain(exam: Examination, rows: Integers, price: float) -> bool:
-    """Tell whether the first row is a lone error that the others, at peace, plainly contradict."""
-    seed, others = rows[0], rows[1:]
-    return bool(
-        not exam.inside[seed]
-        and exam.normalized[seed] ** 2 > price
-        and exam.sensitivity[seed] < 3.0
-        and exam.inside[others].all()
-        and exam.normalized[others].max(initial=0.0) < 3.0
-    )

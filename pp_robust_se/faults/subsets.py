@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_robust_se.faults.pricing import Evidence, Groups, Labels, explain, surcharge, unlist
-from pp_robust_se.faults.tuning import INDISPENSABLE, RELATED, UNTESTABLE, WEAK
-from pp_robust_se.numerics.kernel import Floats, Integers, Mask, helper, kernel
+from pp_robust_se.faults.tuning import INDISPENSABLE, RELATED, RESTLESS, UNTESTABLE, WEAK
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask, helper, kernel, lean_helper
 
 # The ways to make a candidate: trust a fault's rows again; reject a group, beside the present
 # groups or in their place; or begin with a sample.
@@ -64,7 +64,7 @@ def single_gains(
             gain[k] *= 1.0 if inside[k] else -1.0
 
 
-@helper
+@lean_helper
 def _change(subset: Subset, k: int, price: float) -> float:
     """Return what moving row k across adds to the objective; infinity if it cannot leave."""
     d = subset.side[k] - subset.hat[k, k]
@@ -73,7 +73,7 @@ def _change(subset: Subset, k: int, price: float) -> float:
     return subset.side[k] * price - subset.residual[k] ** 2 / d
 
 
-@helper
+@lean_helper
 def _own_surcharge(subset: Subset, k: int) -> float:
     """Return what moving row k across adds to its own surcharge."""
     if subset.side[k] < 0:
@@ -81,7 +81,7 @@ def _own_surcharge(subset: Subset, k: int) -> float:
     return surcharge(subset.residual[k] / (1 - subset.hat[k, k]))
 
 
-@helper
+@lean_helper
 def _move(subset: Subset, k: int) -> None:
     hat, residual, side, column = subset
     d = side[k] - hat[k, k]
@@ -96,7 +96,7 @@ def _move(subset: Subset, k: int) -> None:
     side[k] = -side[k]
 
 
-@helper
+@lean_helper
 def _descend(subset: Subset, price: float, kept: Mask) -> float:
     """Make the best single move while one helps, never moving the rows `kept`.
 
@@ -118,7 +118,7 @@ def _descend(subset: Subset, price: float, kept: Mask) -> float:
     return total
 
 
-@helper
+@lean_helper
 def _copy(source: Subset, target: Subset) -> None:
     for i in range(len(source.side)):
         target.residual[i], target.side[i] = source.residual[i], source.side[i]
@@ -141,7 +141,7 @@ def _explained(subset: Subset, price: float, around: Surroundings) -> float:
     return extra + price * faults
 
 
-@helper
+@lean_helper
 def _rival(subset: Subset, k: int, kept: Mask) -> tuple[int, float]:
     """Return the rejected row whose return would help most to test row k, and its share then."""
     best, most = -1, 0.0
@@ -152,7 +152,7 @@ def _rival(subset: Subset, k: int, kept: Mask) -> tuple[int, float]:
     return best, most / (most + max(1 - subset.hat[k, k], UNTESTABLE))
 
 
-@helper
+@lean_helper
 def _is_worth_a_try(subset: Subset, around: Surroundings, group: int, k: int, hot: Mask) -> bool:
     """Tell whether a group lies in the subset, is not all out, and has k as its first hot row."""
     groups, n_hot, n_inside = around.groups, 0, 0
@@ -167,7 +167,7 @@ def _is_worth_a_try(subset: Subset, around: Surroundings, group: int, k: int, ho
     return is_new and n_inside > 0 and n_hot > (size > 2)
 
 
-@helper
+@lean_helper
 def _expel(subset: Subset, around: Surroundings, group: int, price: float, kept: Mask) -> float:
     """Reject a group and mark it as `kept`. Rows come back where the fit needs them for that."""
     groups, total = around.groups, 0.0
@@ -221,7 +221,7 @@ def search(
     tries[0, 0] = tries[0, 1] = -1
     for k in range(size):
         hot[k] = start.side[k] < 0 or _rival(start, k, kept)[1] > RELATED
-        hot[k] |= start.residual[k] ** 2 > 9 * (1 - start.hat[k, k]) > 9 * UNTESTABLE
+        hot[k] |= (start.residual[k] / RESTLESS) ** 2 > 1 - start.hat[k, k] > UNTESTABLE
         if start.side[k] < 0:
             tries[n_tries, 0], tries[n_tries, 1], n_tries = _TRUST, k, n_tries + 1
     for k in range(size):
@@ -270,7 +270,7 @@ def search(
     return count
 
 
-@helper
+@lean_helper
 def _is_known(side: Floats, sides: Floats, count: int) -> bool:
     for other in range(count):
         same = True

@@ -15,7 +15,7 @@ MARKERS = (9999.0, 9999.9, 9999.99, 32767.0, 32768.0, 65535.0, 99999.0, 999999.0
 WILD = 200.0  # a residual that wrecks a plain fit; a zeroed PMU voltage leaves a few hundred
 OUTLIER = 30.0  # a residual of the robust fit that is surely an error
 PATIENCE = 15  # iterations, after which a plain fit counts as wrecked
-MODESTY = 0.03  # in the robust fit, no flow is read better than this share of itself
+MODESTY = 0.03  # in the robust fit, no flow is read better than this share of a large one
 REWEIGHTINGS = 12  # each halves the scale beyond which a row loses its weight
 
 # Residuals
@@ -46,6 +46,8 @@ NEIGHBOURHOOD = 24  # rows that interact most with a suspect
 LARGEST_NEIGHBOURHOOD = 128  # with the stations and neighbourhoods of several suspects
 ALIKE = 0.25  # the cosine between two rows of the Jacobian, above which they can mask each other
 CONFIRMED = 1.7  # a rejected row's sensitivity is below this if the others pin its value down
+SHAKY = 3.0  # and above this, or below a tenth of it inside the fit, it may share its test
+RESTLESS = 3.0  # the normalized residual of a row that may be part of a fault nearby
 RELATED = 0.2  # the share of a row's test that it has in common with a rejected row, its rival
 MOST_BENT = 40.0  # the largest error of the linear model's objective that is allowed for
 MOST_FAILURES = 25  # moves that did not help; so many only happen when the readings are hopeless

@@ -39,9 +39,14 @@ def lean_kernel(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
-def helper(function: Function) -> Function:
+def helper(function: Function, **options: Any) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function))
+
+
+def lean_helper(function: Function) -> Function:
+    """Compile a helper that makes no array, and so counts no references."""
+    return helper(function, _nrt=False)
 
 
 def as_indices(values: NDArray[Any]) -> Indices:
