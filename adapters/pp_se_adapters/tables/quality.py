@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 
 from pp_se_adapters.text import quote
@@ -20,13 +21,13 @@ access denied, arc off-line, bad, bad data, bad input, bad narg, bad output, bad
 bad value, calc failed, calc off, calc overflow, calc timeout, comm error, comm fail, comm failure,
 comm lost, configure, data gap, dcs failed, doubtful, equip fail, err, error, fail, failed, fehler,
 future data unsupported, i/o timeout, inf, infinity, inp outrange, intf shut, invalid, invalid data,
-invalid float, keine daten, missing, n/a, nan, nan(ind), neginf, no data, no good data, no lab data,
-no more values, no result, no sample, no value, none, not connect, not connected, not converged,
-not found, null, offline, out of serv, out of service, over range, over ucl, overflow, overflow_st,
-posinf, pt created, questionable, scan off, scan timeout, set to bad, shutdown, snapfix, stale,
-substituted, tag not found, timeout, uncertain, undefined, under lcl, under range, underflow,
-ungültig, unit down, unknown, wrong type, #div/0, #n/a, #name, #null, #num, #nv, #ref, #value,
-#wert, #zahl, #bezug, 1.#ind, 1.#inf, 1.#qnan, 1.#snan
+invalid float, keine daten, missing, n/a, nan, nan(ind), neginf, no data, no events found,
+no good data, no lab data, no more values, no result, no sample, no value, none, not connect,
+not connected, not converged, not found, null, offline, out of serv, out of service, over range,
+over ucl, overflow, overflow_st, posinf, pt created, questionable, scan off, scan timeout,
+set to bad, shutdown, snapfix, stale, substituted, tag not found, timeout, uncertain, undefined,
+under lcl, under range, underflow, ungültig, unit down, unknown, wrong type, #div/0, #n/a, #name,
+#null, #num, #nv, #ref, #value, #wert, #zahl, #bezug, 1.#ind, 1.#inf, 1.#qnan, 1.#snan
 """
 _MARKERS = frozenset(re.sub(r"[^\w#]|_", "", marker) for marker in _MARKER_WORDS.split(","))
 # Only dashes, stars or question marks; PI's errors; OPC UA's and Ignition's states; "Bad Offline".
@@ -64,7 +65,7 @@ def is_marker(text: str) -> bool:
 
 def quality_word(text: str) -> bool | None:
     """Tell whether a word means good or bad; None if it is no such word."""
-    word = text.casefold().lstrip("-0123456789:([ ")
+    word = unicodedata.normalize("NFKC", text).casefold().lstrip("-0123456789:([ ")
     if _GOOD.match(word):
         return True
     return False if _BAD.match(word) or is_marker(text) else None
@@ -101,7 +102,7 @@ def make_judge(title: str, good: GoodCodes, batches: Iterable[Iterable[str]]) ->
             return is_named or bool(quality_word(text))
         if number is not None:
             if not schemes:
-                schemes.append(_scheme(batches, text))
+                schemes.append(_scheme(batches, text, title))
             return schemes[0](number)
         if (verdict := _TRUTHS.get(word, quality_word(text))) is None:
             raise QualityError(f"the quality {quote(text)} is neither good nor bad.", text)
@@ -110,7 +111,7 @@ def make_judge(title: str, good: GoodCodes, batches: Iterable[Iterable[str]]) ->
     return judge
 
 
-def _scheme(batches: Iterable[Iterable[str]], example: str) -> Callable[[int], bool]:
+def _scheme(batches: Iterable[Iterable[str]], example: str, title: str) -> Callable[[int], bool]:
     seen: set[int] = set()
     for batch in batches:
         seen |= {number for text in batch if (number := quality_number(text)) is not None}
@@ -118,7 +119,8 @@ def _scheme(batches: Iterable[Iterable[str]], example: str) -> Callable[[int], b
             return lambda code: _opc_status(code) >= 128  # 128 is WinCC's good
     if 100 in seen and seen <= {0, 100}:  # GE's percentage
         return lambda code: code == 100
-    if 0 in seen and len(seen) > 1 and all(code <= 0 or code >= 2**30 for code in seen):
+    is_telling = len(seen) > 1 or title == "status"
+    if 0 in seen and is_telling and all(code <= 0 or code >= 2**30 for code in seen):
         return lambda code: code == 0  # PI's status, and OPC UA's
     listed = ", ".join(map(str, sorted(seen)[:8]))
     cause = f"the quality codes are {listed}, and historians differ on which of them are good."

@@ -65,6 +65,7 @@ def wide(header, first, second):
 SHAPES = {
     "PI Vision": long("Data Source,Time,Value", r"\\PI01\{n},{t},{v}"),
     "PI status": (long("tag,time,value,status", "{n},{t},{v},{q}", (0, 0, 0, -246)), LOST),
+    "PI status, all good": long("tag,time,value,status", "{n},{t},{v},0"),
     "PI Web API": (
         long(
             "Name,Timestamp,Value,Good,Questionable",
@@ -215,6 +216,7 @@ def test_shapes(read, shape, ignore_unknown):
         ("1700546400000000", (A,)),
         ("1700546400000000001", (f"{A}:00.000000001",)),
         ("638361432000000000", (A,)),
+        ("31.12.23|31.01.24", ("2023-12-31", "2024-01-31")),
         ("31/12/23 24:00|01/01/24 00:15", ("2024-01-01", "2024-01-01 00:15")),
     ],
 )
@@ -265,6 +267,29 @@ def test_wrong_options(read, option):
         read(wide("Time,North.U,Mill.P", A, B), **option)
 
 
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Dead", "Bad"),
+        ("Alarm", "Error"),
+        ("Last trip", "2021-05-05 10:00"),
+        ("T", "21.5"),
+        ("Time error", "0.2"),
+        ("Min", "3"),
+        ("Wind Time,Wind,Wind Quality", "2021-05-05 10:00,3,Bad"),
+    ],
+)
+def test_a_column_that_is_left_out_changes_nothing(read, header, cells):
+    text = f"Time,North.U,{header},Mill.P|{A},1.05,{cells},12.5|{B},0.95,{cells},-3.25"
+    check(read(text, ignore_unknown=True), BOTH)
+    assert f"left out: '{header.split(',')[0]}'" in read.said[0]
+
+
+def test_a_tag_whose_only_time_is_midnight(read):
+    frames = read(f"Time,North.U,Time,Mill.P|2023-11-21 00:00,1,{A},2|,,{B},3")
+    check(frames, [("2023-11-21", 1, NAN), (A, NAN, 2), (B, NAN, 3)])
+
+
 def test_quality_names_the_good_codes(read):
     text = long("time,tag,value,quality", "{t},{n},{v},{q}", (0, 0, 0, 1))
     check(read(text, quality=0), LOST)
@@ -286,6 +311,7 @@ def test_what_is_lost_or_left_out_is_said_once(read):
     ("text", "words"),
     [
         (wide("Time,North.U,Mill.P", A, A), "line 3: the time 2023-11-21 06:00:00 is repeated"),
+        (wide("Time,North.U,Mill.P", "23/11/21 06:00", "23/11/21 06:15"), "one of 2021"),
         (wide("Time,North.U,Mill.P", B, A), "line 3: the times are not in order"),
         (long("time,tag,value", "{t},{n},{v}") + f"|{A},Mill.P,1", "line 6: .* is repeated"),
         (long("time,tag,value", "{t},{n},{v}") + "|2023-11-20,Mill.P,1", "line 6: .* not in order"),
@@ -436,9 +462,9 @@ def test_typed_files(read, tmp_path, suffix, is_long):
 
 def test_parquet_keeps_its_zone_and_refuses_damage(read, tmp_path):
     path, times = tmp_path / "a.parquet", pd.to_datetime([A, B]).tz_localize("Asia/Tokyo")
-    pd.DataFrame({"Mill.P": ["1,5", None], "North.U": [1, 2], "at": times}).to_parquet(path)
+    pd.DataFrame({"Mill.P": ["1,5", None], "North.U": [1.025, 2], "at": times}).to_parquet(path)
     frames = read(path, hold="1h")
-    assert frames.index.equals(times) and frames[1].tolist() == [1.5, 1.5]
+    assert frames.index.equals(times) and frames.to_numpy().tolist() == [[1.025, 1.5], [2, 1.5]]
     frames.set_axis(["a", "b"], axis=1).to_parquet(path)  # the marks are no obstacle
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(FileFormatError, match="damaged"):

@@ -52,7 +52,8 @@ def test_units_are_converted_once(net, read, tmp_path):
         getattr(table, f"to_{suffix}")(tmp_path / "again")
         assert_frame_equal(read_measurements(tmp_path / "again", net), table)
     (tmp_path / "series.csv").write_text("time,U,P,I,W,Q\n0,19,500,40,0,1")
-    assert read_series(tmp_path / "series.csv", net).iloc[0].tolist() == [0.95, 0.5, 0.04, 0, 1]
+    frames = read_series(tmp_path / "series.csv", net)
+    assert frames.iloc[0].tolist() == pytest.approx([0.95, 0.5, 0.04, 0, 1])
 
 
 @pytest.mark.parametrize(

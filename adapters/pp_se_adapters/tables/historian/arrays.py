@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from pp_se_adapters.tables.table import PADDING
 
 
-def stacked(columns: Sequence[Any], which: Sequence[int]) -> Any:
-    """Return some columns as one array, each below the one before it."""
+def stacked(columns: Sequence[Any], which: Sequence[int], decimal: str = ".") -> Any:
+    """Return some columns as one array. Among text, numbers get the `decimal` mark."""
     arrays = [columns[column] for column in which]
     if len(arrays) == 1:
         return arrays[0]
@@ -22,7 +22,9 @@ def stacked(columns: Sequence[Any], which: Sequence[int]) -> Any:
     except pa.ArrowInvalid:  # Parquet columns of several types
         if all(pa.types.is_integer(a.type) or pa.types.is_floating(a.type) for a in arrays):
             return pa.concat_arrays([a.cast(pa.float64(), safe=False) for a in arrays])
-        return pa.concat_arrays([as_strings(array) for array in arrays])
+        marks = (decimal if pa.types.is_floating(array.type) else "." for array in arrays)
+        texts = map(pc.replace_substring, map(as_strings, arrays), "." * len(arrays), marks)
+        return pa.concat_arrays(list(texts))
 
 
 def as_strings(array: Any) -> Any:

@@ -75,7 +75,7 @@ def header_score(tags: Tags, cells: list[str]) -> int:
 
 
 def _is_data(tags: Tags, filled: list[str]) -> bool:
-    if any(map(is_time, filled[:8])):
+    if any(is_time(cell) and not tags.read(cell).targets for cell in filled[:8]):
         return True
     if filled[0][0].isdecimal() and not tags.read(filled[0]).targets:
         return True

@@ -10,6 +10,7 @@ from pp_se_adapters.tables.historian import headings as words
 from pp_se_adapters.tables.historian.headings import Headings, is_number, is_time, key
 from pp_se_adapters.tables.historian.tags import Title
 from pp_se_adapters.tables.historian.time_columns import (
+    ADDED,
     ID_TITLE,
     Parts,
     choose_parts,
@@ -90,10 +91,10 @@ def _move_titles_off_times(headings: Headings) -> None:
 
 
 def _holds_quality(sample: list[str]) -> bool:
-    verdicts = {quality.quality_word(cell) for cell in set(sample)}
-    return None not in verdicts and (
-        True in verdicts or any(len(c) > 1 and c.lower() in ("bad", "uncertain") for c in sample)
-    )
+    """A column that only ever says "Bad" is more likely a dead tag, and "OK" an alarm."""
+    cells = {cell.casefold() for cell in sample}
+    is_good = any(cell.startswith(("good", "gut")) for cell in cells)
+    return is_good and None not in map(quality.quality_word, cells)
 
 
 def _long(
@@ -159,7 +160,8 @@ def _long(
     if codes := [column for column in judges if column not in flags]:
         column = max(codes, key=rank)
         is_wincc = (key(titles[tag]), key(titles[column])) == ("varname", "validity")
-        reading.qualities["valid" if is_wincc and good is None else "quality"] = column
+        kind = "status" if key(titles[column]) == "status" else "quality"
+        reading.qualities["valid" if is_wincc and good is None else kind] = column
     return tag, [reading]
 
 
@@ -172,17 +174,18 @@ def _wide(headings: Headings, columns: list[int], ignore_unknown: bool) -> list[
     times: dict[int, str] = {}
     extras: dict[int, str] = {}
     unknown = []
+    strangers = {
+        titles[c] for c in columns if not named[c].targets and not words.is_time_title(titles[c])
+    } - {""}
     for column in columns:
         if column in readings:
             continue
         title, role = titles[column], named[column].role
-        if (
-            role == "quality"
-            and key(title)[-1:] == "q"
-            and not _holds_codes(headings.sample(column))
-        ):
-            role = "value"  # a reactive power
-        if role in ("value", "time") and (part := part_of(headings, column)):
+        is_power = key(title)[-1:] == "q" and not _holds_codes(headings.sample(column))
+        role = "value" if role == "quality" and is_power else role
+        if not named[column].targets and title.rpartition(" ")[0].rstrip(" -:") in strangers:
+            unknown.append(column)  # the time or quality of a tag that is left out
+        elif role in ("value", "time") and (part := part_of(headings, column)):
             times[column] = part
         elif role == "time":
             times[column] = "stamp"
@@ -226,7 +229,8 @@ def _wide(headings: Headings, columns: list[int], ignore_unknown: bool) -> list[
 
 def _holds_codes(sample: list[str]) -> bool:
     numbers = {quality.quality_number(cell) for cell in sample}
-    return _holds_quality(sample) or all(n is not None and (n <= 1 or n % 4 == 0) for n in numbers)
+    is_opc = all(n is not None and n >= 0 and (n == 1 or n % 4 == 0) for n in numbers)
+    return is_opc or None not in map(quality.quality_word, sample)
 
 
 def _values(headings: Headings, named: dict[int, Title]) -> dict[int, Reading]:
@@ -263,6 +267,10 @@ def _share_times(
             members[-1].append(column)
         elif named[column].role == "time":
             own[named[column].targets[0]][column] = times[column]
+        elif (
+            len(runs[0]) and members[0] and not _may_start(headings, column, times[column], runs[0])
+        ):
+            continue
         elif members[-1]:
             runs.append({column: times[column]})
             members.append([])
@@ -270,14 +278,13 @@ def _share_times(
             runs[-1][column] = times[column]
     chosen = [choose_parts(headings, run) for run in runs]
     complete = [parts for parts in chosen if parts]
-    if len(complete) < 2 or (
-        len(complete) == 2
-        and complete[0].keys() == complete[1].keys()
-        and len({runs[i][p["stamp"]] for i, p in enumerate(chosen) if "stamp" in p}) > 1
-    ):
-        chosen = [choose_parts(headings, {c: p for run in runs for c, p in run.items()})] * len(
-            runs
-        )
+    kinds = set(times.values())
+    is_split = (
+        len(complete) == 2 and {"clock", "date"} == kinds - ADDED.keys() and len(complete[0]) < 2
+    )
+    if len(complete) < 2 or is_split:
+        everything = {column: part for run in runs for column, part in run.items()}
+        chosen = [choose_parts(headings, everything)] * len(runs)
     elif not runs[0] and not members[-1]:  # each time follows its values
         chosen = chosen[1:]
     parts = complete[0] if complete else {}
@@ -292,6 +299,17 @@ def _share_times(
                 f"{quote(headings.titles[reading.column])} has no time like those of the others."
             )
             raise headings.source.error(cause, None, reading.column)
+
+
+def _may_start(headings: Headings, column: int, part: str, first: dict[int, str]) -> bool:
+    """Among the tags, a time must be titled like the first, or complete it. Others are tags."""
+    titles = {key(headings.titles[other]) for other in first}
+    title, sample = key(headings.titles[column]), headings.sample(column)
+    if not title or title in titles or part in ADDED:
+        return True
+    is_titled = bool(words.TIME_TITLE.fullmatch(title.rstrip("0123456789")))
+    completes = {part, *first.values()} == {"clock", "date"}
+    return completes or (is_titled and all(map(is_time, sample[:1])))
 
 
 def _share_extras(

@@ -98,8 +98,8 @@ def choose_parts(headings: Headings, parts: dict[int, str]) -> Parts:
     else:
         return {}
     has = _fields([cell for column in chosen.values() for cell in headings.sample(column)])
-    if "clock" not in chosen and chosen.get("stamp") == date:
-        has = set()
+    if "clock" not in chosen and chosen.get("stamp") == date and "hour" not in has:
+        has = set() if "hour" in numbers else set(ADDED)  # "Min" alone is a minimum
     elif not has or ("clock" in chosen and "hour" not in has):  # numbers, or a spelling of its own
         has = {"hour", "minute", "second"}
     has |= {"millisecond", "microsecond"} if "part" in has else set()

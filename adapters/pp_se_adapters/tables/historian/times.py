@@ -18,7 +18,7 @@ from pp_se_adapters.tables.historian import arrays
 from pp_se_adapters.tables.historian import time_text as text
 from pp_se_adapters.tables.historian.numbers import read_numbers
 from pp_se_adapters.tables.historian.time_text import DAY, NO_OFFSET, SECOND, Fields
-from pp_se_adapters.text import quote
+from pp_se_adapters.text import quote, warn
 
 # The ns in one unit, and the units from the origin to 1970 (None if a number is no date).
 COUNTS = {
@@ -128,7 +128,7 @@ class TimeReader:
         unit = next((name for name, (low, high) in _SIZES.items() if low <= count < high), None)
         if unit is None and count >= 20_000:
             raise WrongTime(
-                f"the time {quote(first)} may be a spreadsheet's day number or a count of "
+                f"the time {count:.12g} may be a spreadsheet's day number or a count of "
                 "seconds. Settle it with time_format='excel' or time_format='seconds'.",
                 first,
             )
@@ -241,9 +241,16 @@ class TimeReader:
             moved = (first != start[0]) | (second != start[1]) | (year != start[2])
             year_is_last |= not fields.is_short[rows].all() or bool((second > 12).any())
             if not year_is_last and moved.any():
-                # From one day to the next, a year changes only by one, and with the day.
+                # The right reading has the shorter step from one date to the next.
                 row = np.argmax(moved)
-                year_is_last = abs(year[row] - start[2]) <= int(first[row] != start[0])
+                steps = [
+                    now[row] - then
+                    for now, then in zip((first, second, year), start[:3], strict=True)
+                ]
+                year_is_last = (
+                    abs(np.dot(steps, (1, 31, 372))) <= abs(np.dot(steps, (372, 31, 1)))
+                    or not steps[2]
+                )
                 if not year_is_last:
                     raise WrongTime(
                         f"in {quote(start[3])} the year seems to come first, since the last number "
@@ -264,6 +271,11 @@ class TimeReader:
                 f"{quote(doubtful)} is ambiguous: the day or the month may be first. Settle it "
                 "with dayfirst=True or dayfirst=False.",
                 doubtful,
+            )
+        if start and not year_is_last and start[2] % 100 < start[0] <= dt.date.today().year % 100:
+            warn(
+                f"The file's only date, in {quote(start[3])}, is read as one of {start[2]}. If the "
+                "year comes first, pass time_format=, such as '%y/%m/%d %H:%M'."
             )
         return verdict is not False
 
@@ -297,9 +309,11 @@ def _distinct(cells: Any) -> tuple[np.ndarray, Any]:
     cells = arrays.as_strings(cells)
     changes = np.ones(len(cells), bool)
     changes[1:] = arrays.to_mask(pc.not_equal(cells[1:], cells[:-1]))
-    if changes.all():
-        return arrays.distinct(cells)
-    codes, texts = arrays.distinct(cells.filter(pa.array(changes)))
+    cells = cells if changes.all() else cells.filter(pa.array(changes))
+    sample = cells[:: len(cells) // 2000 + 1]
+    if len(cells) > 20_000 and len(sample.unique()) > 0.998 * len(sample):  # few repeats, if any
+        return np.cumsum(changes) - 1, arrays.trimmed(cells)
+    codes, texts = arrays.distinct(cells)
     return codes[np.cumsum(changes) - 1], texts
 
 

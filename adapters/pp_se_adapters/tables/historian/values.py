@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ _STATES = dict.fromkeys(("true", "closed", "close", "on", "yes", "in service", "
 _STATES |= dict.fromkeys(("false", "open", "opened", "off", "no", "aus", "falsch"), 0.0)
 _NOTHING = ("nan", "null", "(null)", "none", "\\n")  # in a wide table, as good as an empty cell
 _DECIMAL_SAMPLE = 100_000
+_Unit = tuple[str, Any, int]  # with the line and the column that give it
 
 
 class Values(NamedTuple):
@@ -52,7 +53,8 @@ class ValueReader:
             columns = [layout.readings[owner].qualities[kind] for owner in owners]
             judge = quality.make_judge(kind, good, self._codes(columns))
             self._judges[kind] = owners, columns, judge
-        self._scales: dict[tuple[int, str], float] = {}
+        self._scales: dict[str, np.ndarray] = {}
+        self._by_target = {reading.target: reading for reading in layout.readings}
         self._listed = rows.headings.listed_units() if self._is_long else {}
 
     def _marked_cells(self) -> Iterator[tuple[str, int, int]]:
@@ -79,7 +81,8 @@ class ValueReader:
     def read(self, block: Block, targets: np.ndarray) -> Values:
         """Return the values of a block, whose `targets` are of shape (columns, 1) or (1, rows)."""
         shape = len(self._columns), len(block.lines)
-        numbers = read_numbers(arrays.stacked(block.columns, self._columns), self.decimal)
+        cells = arrays.stacked(block.columns, self._columns, self.decimal)
+        numbers = read_numbers(cells, self.decimal)
         values = numbers.values.reshape(shape)
         bad = self._bad(block, shape)
         present = np.ones(shape, bool) if self._is_long else ~np.isnan(values) | bad
@@ -125,39 +128,47 @@ class ValueReader:
 
     def _scale(self, block: Block, targets: np.ndarray) -> np.ndarray:
         """Return the factor of each value, in a shape that broadcasts."""
-        scales = []
-        for number, reading in enumerate(self._readings):
-            unit, line = reading.unit
-            if not self._is_long and reading.unit_column is None:
-                scales.append([self._factor(int(targets[number, 0]), unit, line, reading.column)])
-                continue
-            own = np.broadcast_to(targets[number], len(block.lines))
-            codes, words = np.zeros(len(own), np.int64), [""]
-            if reading.unit_column is not None:
-                codes, texts = arrays.distinct(block.columns[reading.unit_column])
-                words = texts.to_pylist()
-            pairs = own * len(words) + codes
-            factors = np.ones(len(self._tags.labels) * len(words))
-            example = np.full(len(factors), -1)
-            example[pairs[::-1]] = block.lines[::-1]
-            for pair in np.flatnonzero(example >= 0).tolist():
-                target, code = divmod(pair, len(words))
-                tag, in_tag = self._rows.spellings.get(target, ("", ""))
-                if words[code]:
-                    place = words[code], example[pair], reading.unit_column
-                else:
-                    place = in_tag or self._listed.get(tag) or unit, line, reading.column
-                factors[pair] = self._factor(target, *place)
-            scales.append(factors[pairs])
-        width = max(map(len, scales))
-        return np.array(scales if width == 1 else [np.broadcast_to(s, width) for s in scales])
+        scales = self._factors("", targets, self._usual_unit)
+        owners = [n for n, reading in enumerate(self._readings) if reading.unit_column is not None]
+        if not owners:
+            return scales
+        shape = len(self._readings), len(block.lines)
+        columns = [self._readings[owner].unit_column or 0 for owner in owners]
+        codes, texts = arrays.distinct(arrays.stacked(block.columns, columns))
+        cells = np.broadcast_to(targets, shape)[owners].ravel()
+        scales = np.array(np.broadcast_to(scales, shape))
+        own = scales[owners].ravel()
+        for code, unit in enumerate(texts.to_pylist()):
+            rows = np.flatnonzero(codes == code)
 
-    def _factor(self, target: int, unit: str, line: Any, column: int | None) -> float:
-        if (target, unit) not in self._scales:
-            name = self._tags.names[target]
+            def place(target: int, unit: str = unit, rows: np.ndarray = rows) -> _Unit:
+                column, row = divmod(int(rows[np.argmax(cells[rows] == target)]), shape[1])
+                return unit, block.lines[row], columns[column]
+
+            if unit:
+                own[rows] = self._factors(unit, cells[rows], place)
+        scales[owners] = own.reshape(len(owners), -1)
+        return scales
+
+    def _usual_unit(self, target: int) -> _Unit:
+        """Return the unit that a target's tag or column gives."""
+        reading = self._by_target.get(target, self._readings[0])
+        tag, in_tag = self._rows.spellings.get(target, ("", ""))
+        return in_tag or self._listed.get(tag) or reading.unit[0], reading.unit[1], reading.column
+
+    def _factors(
+        self, key: str, targets: np.ndarray, unit_of: Callable[[int], _Unit]
+    ) -> np.ndarray:
+        """Return the factor of each target. Those not yet known under `key` are worked out."""
+        known = self._scales.get(key, np.zeros(0))
+        known = np.r_[known, np.full(len(self._tags.labels) - len(known), np.nan)]
+        self._scales[key] = known
+        for target in np.unique(targets[np.isnan(known[targets])]).tolist():
+            unit, line, column = unit_of(target)
             try:
-                self._scales[target, unit] = self._tags.scale(target, unit)
+                known[target] = self._tags.scale(target, unit)
             except units.UnitError as error:
-                raise self._source.error(f"for {quote(name)}, {error}", line, column) from None
+                cause = f"for {quote(self._tags.names[target])}, {error}"
+                raise self._source.error(cause, line, column) from None
             self._findings.check_unit(target, unit)
-        return self._scales[target, unit]
+        return known[targets]
