@@ -19,7 +19,7 @@ from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats
 from pp_robust_se.results.kept import Keep
 from pp_robust_se.results.result import Result
-from pp_robust_se.results.series_result import SeriesResult, joined
+from pp_robust_se.results.series_result import SeriesResult, joined, with_one_sample
 from pp_robust_se.series.parts import Recipe, map_parts
 from pp_robust_se.series.stream import stream
 
@@ -144,16 +144,15 @@ class Estimator:
         """
         parts: list[SeriesResult] = []
         try:
-            parts.extend(
-                self.stream_series(
-                    frames,
-                    forecasts=forecasts,
-                    keep=keep,
-                    n_jobs=n_jobs,
-                    executor=executor,
-                    progress=progress,
-                )
+            results = self.stream_series(
+                frames,
+                forecasts=forecasts,
+                keep=keep,
+                n_jobs=n_jobs,
+                executor=executor,
+                progress=progress,
             )
+            parts.extend(with_one_sample(results))
         except KeyboardInterrupt:  # while the next chunk was being read
             if not parts:
                 raise

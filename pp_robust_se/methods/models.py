@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -104,6 +104,14 @@ class Variants:
         changes = [getattr(one, "changes", ()) for one in frames.problem]
         with collected_warnings([]):
             return wrong_impedances(lambda changes: private.of(changes).wiring, frames, changes)
+
+    def mended(self, frames: Frames, changes: Sequence[Change]) -> Frames:
+        """Return some frames of a series with further changes to their problems."""
+        before = [getattr(one, "changes", ()) for one in frames.problem]
+        after = {one: ProblemOf(self, (*one, *changes)) for one in set(before)}
+        problems = np.empty(len(before), dtype=object)
+        problems[:] = [after[one] for one in before]
+        return frames._replace(problem=problems)
 
     def _made(self, changes: Changes, near: Prepared) -> Prepared:
         net, labels = with_changes(self.own.net, changes), dict[tuple[str, str], list[Any]]()

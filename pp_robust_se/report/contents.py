@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.numerics.kernel import Floats, Integers
+from pp_robust_se.options import Options
 from pp_robust_se.report import words
 from pp_robust_se.report.fixes import LISTED, Fix
 from pp_robust_se.report.grid_figure import GridFigure
@@ -145,12 +146,15 @@ def unchecked(net: Net, meters: pd.DataFrame) -> list[Chart | Table | str]:
     ]
 
 
-def model_section(rows: list[list[str]]) -> list[Chart | Table | str]:
+def model_section(rows: list[list[str]], options: Options) -> list[Chart | Table | str]:
     """Show the rows of `model_rows`."""
     header = ["Element", "Parameter", "In the model", "Estimated", "Status", "When"]
     width = len(header) - (not any(row[-1] for row in rows))
     table = Table("", header[:width], [row[:width] for row in rows])
-    return [table if rows else "No error of the model was found."]
+    if options.model == "ac" and getattr(options, "model_errors", "ignore") != "ignore":
+        return [table if rows else "No error of the model was found."]
+    remark = "This estimate did not look for wrong switches and taps."
+    return [table, remark] if rows else [remark]
 
 
 def voltage_limits(net: Net, bus: object) -> str:

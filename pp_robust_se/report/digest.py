@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ import pandas as pd
 
 from pp_robust_se.errors import EstimationError
 from pp_robust_se.faults.lasting.meter_table import MeterTable
-from pp_robust_se.faults.lasting.tally import Tally
-from pp_robust_se.faults.model.history import History
+from pp_robust_se.faults.lasting.sample import Sample
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.results.kept import branch_columns
+from pp_robust_se.results.series_findings import SeriesFindings
 from pp_robust_se.results.series_result import SeriesResult
 
 RATED = ("line", "trafo", "trafo3w")
@@ -86,25 +85,19 @@ class Digest:
     def __init__(self, net: Net) -> None:
         self.net, self.interrupted = net, False
         self.length = self.estimated = self.poor = 0
-        self.tally = Tally(len(net.measurement))
         self.failed, self.rejected = Peaks(1), Peaks(1)
         self.loading = {table: Peaks(len(net[table])) for table in RATED if len(net[table])}
         self.causes: dict[str, list[int]] = {}
-        self._history = History()
         self.contradicted = Counter[tuple[str, Any]]()
-        self._labels: list[pd.Index] = []
+        self._begun = False
 
     def add(self, series: SeriesResult) -> None:
         """Take in the next chunk."""
-        if not self._labels:
+        if not self._begun:
             self._begin(series)
-        else:
-            self.sample = self.sample.followed_by(series._sample)
         outcomes, converged = series._outcomes, series._outcomes.converged
         self.contradicted.update(series.contradicted.to_dict())
-        self._labels.append(series.instants.index)
-        self.tally.add(outcomes.bad, outcomes.suspect, outcomes.fault)
-        self._history.add(outcomes.model, converged)
+        self._findings.add(outcomes, series._sample, series.instants.index)
         vm, step = series.vm_pu.to_numpy(), max(1, _BLOCK // len(self.buses))
         for first in range(0, len(vm), step):
             span = slice(first, first + step)
@@ -127,8 +120,9 @@ class Digest:
         self.interrupted |= series.interrupted
 
     def _begin(self, series: SeriesResult) -> None:
-        self.problem, self.sample, net = series._problem, series._sample, self.net
-        self._impedances = series._impedances
+        self.problem, net, self._begun = series._problem, self.net, True
+        self._findings = SeriesFindings(self.problem, series._variants)
+        self.tally = self._findings.tally
         network = self.problem.network.balanced
         same = net.bus.index.equals(network.bus_labels) and all(
             len(net[table]) * (3 if table == "trafo3w" else 1) == len(network.labels.get(table, ()))
@@ -143,17 +137,22 @@ class Digest:
         self.high, self.low = Peaks(len(self.buses)), Peaks(len(self.buses))
         self.blank = np.zeros(len(self.buses), dtype=np.int64)
 
-    @cached_property
+    @property
+    def sample(self) -> Sample:
+        """Frames from all over the series."""
+        return self._findings.sample
+
+    @property
     def index(self) -> pd.Index:
         """The labels of all instants, once the last chunk is in."""
-        return self._labels[0].append(self._labels[1:])
+        return self._findings.index
 
-    @cached_property
+    @property
     def meters(self) -> MeterTable:
         """What ``series.meters`` would hold, once the last chunk is in."""
-        return MeterTable(self.problem, self.sample, self.tally, self.index)
+        return self._findings.meters
 
-    @cached_property
+    @property
     def model(self) -> pd.DataFrame:
         """What ``series.model`` would hold, once the last chunk is in."""
-        return self._history.table(self.index, self.sample.frames, self._impedances)
+        return self._findings.model

@@ -15,6 +15,7 @@ from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.report import words
 
 LISTED = 1000  # meters
+_PASSING = 0.05  # of a series
 _GROUP = "check it together with the other suspects near it; one more meter there would decide"
 _STATES = {"closed": ("open", "closed"), "in_service": ("out of service", "in service")}
 
@@ -80,10 +81,19 @@ def meter_fixes(
     return fixes
 
 
-def model_fixes(net: Net, model: pd.DataFrame) -> list[Fix]:
-    """List the elements that the net has wrong."""
-    fixes = []
-    for row in model[model["status"].isin(["wrong", "suspect"])].head(LISTED).itertuples():
+def model_fixes(net: Net, model: pd.DataFrame, length: int = 1) -> list[Fix]:
+    """List each element that the net has wrong, by its latest finding.
+
+    In a series of some `length`, a passing suspicion is left to the table of the model's errors.
+    """
+    fixes: list[Fix] = []
+    found = model[model["status"].isin(["wrong", "suspect"])]
+    for _, spells in found.groupby(["element_type", "element", "parameter"], sort=False):
+        sure = spells[spells["status"] == "wrong"]
+        instants = spells["instants"].sum() if "instants" in spells else 1
+        if len(fixes) == LISTED or (not len(sure) and instants < _PASSING * length):
+            continue
+        (row,) = (sure if len(sure) else spells).tail(1).itertuples()
         place = words.element(net, row.element_type, row.element)
         value = setting(row.parameter, row.estimated)
         change = f"it {value}" if row.parameter in _STATES else f"{row.parameter} to {value}"
@@ -97,7 +107,8 @@ def model_fixes(net: Net, model: pd.DataFrame) -> list[Fix]:
             element=(row.element_type, row.element),
         )
         if hasattr(row, "since"):
-            fix.detail = words.period(row.since, row.until)
+            fix.detail = words.period(spells["since"].iloc[0], spells["until"].iloc[-1])
+            fix.detail += f", in {len(spells):,} spells" * (len(spells) > 1)
         fixes.append(fix)
     return fixes
 

@@ -40,7 +40,7 @@ def instant_page(result: Result, net: Net, title: str | None) -> str:
 
     sigmas = abs(meters["residual"].to_numpy()) / layout.meters.std_dev[: len(meters)]
     marked = np.flatnonzero(meters["status"].isin(["bad", "suspect"]))
-    model = net.get("res_model_est", pd.DataFrame(columns=["status"]))
+    model = result.model
     instruments = net.get("res_instrument_est", ())
     found = fixes.ranked(
         fixes.model_fixes(net, model),
@@ -72,7 +72,7 @@ def instant_page(result: Result, net: Net, title: str | None) -> str:
         )
     if result.forecasts is not None:
         of_forecasts.add_instant(contents, result.forecasts)
-    contents.sections["Model errors"] = model_section(fixes.model_rows(net, model))
+    contents.sections["Model errors"] = model_section(fixes.model_rows(net, model), result._options)
     note = "Their voltage depends on which of the suspect meters is at fault."
     contents.sections["What nothing checks"] = [
         *unchecked(net, meters),

@@ -50,7 +50,7 @@ def series_fixes(digest: Digest) -> list[Fix]:
             names = ", ".join(words.meter_name(net, other) for other in others[:3])
             names += f" or {len(others) - 3} more" * (len(others) > 3)
             fix.finding += f" The fault may instead be in {names}."
-    return fixes.ranked(fixes.model_fixes(net, digest.model), meters)
+    return fixes.ranked(fixes.model_fixes(net, digest.model, digest.length), meters)
 
 
 def series_page(digest: Digest, title: str | None) -> str:
@@ -70,7 +70,9 @@ def series_page(digest: Digest, title: str | None) -> str:
         contents.sections["Voltages and loadings"] = _states(contents, digest, charts)
     if (forecasts := digest.problem.meters.forecasts) is not None:
         of_forecasts.add_series(contents, digest.contradicted, len(forecasts.signs))
-    contents.sections["Model errors"] = model_section(fixes.model_rows(net, digest.model))
+    contents.sections["Model errors"] = model_section(
+        fixes.model_rows(net, digest.model), digest.problem.options
+    )
     never = digest.blank.reshape(len(net.bus), -1).min(axis=1) == digest.estimated
     blind = np.flatnonzero(never & net.bus["in_service"].to_numpy(bool) & (digest.estimated > 0))
     contents.sections["What nothing checks"] = [

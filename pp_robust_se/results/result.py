@@ -52,6 +52,7 @@ class Result:
         self.degrees_of_freedom = solution.freedom
         self.poor_fit, self.failure = solution.poor_fit, solution.failure
         self._layout: Layout = problem.layout
+        self._options = problem.options
         self._unusable, self._dc = problem.unusable, problem.options.model == "dc"
         self._solution, self._account = solution, account or Account()
         self._table = slice(len(problem.meters.table_labels))  # forecasts follow the user's rows

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property, reduce
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pp_robust_se.faults.lasting.meter_table import MeterTable
-from pp_robust_se.faults.lasting.sample import Frames, Sample
-from pp_robust_se.faults.lasting.tally import Tally
-from pp_robust_se.faults.model.findings import Finding
-from pp_robust_se.faults.model.history import History
+from pp_robust_se.faults.lasting.sample import Sample
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.results.series_arrays import SeriesArrays
+from pp_robust_se.results.series_findings import NetVariants, SeriesFindings
 
 
 class SeriesResult:
@@ -44,9 +41,9 @@ class SeriesResult:
         sample: Sample,
         tables: dict[str, pd.DataFrame],
         interrupted: bool,
-        impedances: Callable[[Frames], list[Finding]],
+        variants: NetVariants,
     ) -> None:
-        self._impedances = impedances
+        self._variants = variants
         self._outcomes, self._problem, self._sample = outcomes, problem, sample
         self._rows, self.interrupted = problem.meters.table_labels, interrupted
         self._problems, self.tables = problems, tables
@@ -89,24 +86,22 @@ class SeriesResult:
         its readings), ``status``, ``fault``, ``since`` and ``until``, the ``factor`` or ``offset``
         that would mend its readings, the ``std_dev`` observed, ``critical`` and ``reason``.
         """
-        return self._meter_table.table
+        return self._findings.meters.table
 
-    @cached_property
+    @property
     def model(self) -> pd.DataFrame:
         """What is wrong with the net: a row for each stretch of time in which one finding held.
 
         It is worked out on first use. The columns are those of `Result.model`, then ``since`` and
         ``until``, and the number of ``instants``. A wrong impedance spans the whole series.
         """
-        history = History()
-        history.add(self._outcomes.model, self._outcomes.converged)
-        return history.table(self.instants.index, self._sample.frames, self._impedances)
+        return self._findings.model
 
     @cached_property
-    def _meter_table(self) -> MeterTable:
-        tally, outcomes = Tally(len(self._rows)), self._outcomes
-        tally.add(outcomes.bad, outcomes.suspect, outcomes.fault)
-        return MeterTable(self._problem, self._sample, tally, self.instants.index)
+    def _findings(self) -> SeriesFindings:
+        findings = SeriesFindings(self._problem, self._variants)
+        findings.add(self._outcomes, self._sample, self.instants.index)
+        return findings
 
     def _marks(self, positions: NDArray[Any]) -> pd.DataFrame:
         marks = np.zeros((len(positions), len(self._rows)), dtype=bool)
@@ -116,8 +111,20 @@ class SeriesResult:
         return pd.DataFrame(marks, index=self.instants.index, columns=self._rows, copy=False)
 
 
+def with_one_sample(parts: Iterable[SeriesResult]) -> Iterator[SeriesResult]:
+    """Hand the sample on from chunk to chunk, so that the last one holds that of all."""
+    before = None
+    for part in parts:
+        if before is not None:
+            part._sample = before._sample.followed_by(part._sample)
+        yield part
+        if before is not None:
+            del before._sample
+        before = part
+
+
 def joined(parts: list[SeriesResult], interrupted: bool) -> SeriesResult:
-    """Put the results of consecutive chunks together."""
+    """Put the results of consecutive chunks together, as `with_one_sample` gives them."""
     first = parts[0]
     width = max(part._outcomes.state.shape[1] for part in parts)
     for part in parts:
@@ -126,9 +133,9 @@ def joined(parts: list[SeriesResult], interrupted: bool) -> SeriesResult:
     arrays: list[Any] = [np.concatenate(column) for column in columns]
     outcomes = SeriesArrays(*arrays)
     index = first.instants.index.append([part.instants.index for part in parts[1:]])
-    sample = reduce(Sample.followed_by, (part._sample for part in parts))
+    sample = parts[-1]._sample
     problems = np.concatenate([part._problems for part in parts])
     tables = {name: pd.concat([part.tables[name] for part in parts]) for name in first.tables}
     return SeriesResult(
-        outcomes, index, first._problem, problems, sample, tables, interrupted, first._impedances
+        outcomes, index, first._problem, problems, sample, tables, interrupted, first._variants
     )

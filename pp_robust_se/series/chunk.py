@@ -34,5 +34,5 @@ def concluded(
     tables = keep.tables(frames.index, problems, outcomes.state, outcomes.kept)
     outcomes.kept[:] = None
     return SeriesResult(
-        outcomes, frames.index, problem, problems, sample, tables, interrupted, variants.impedances
+        outcomes, frames.index, problem, problems, sample, tables, interrupted, variants
     )

@@ -117,6 +117,21 @@ def test_what_nothing_checks_is_listed(report):
         assert re.search(r"Buses without an estimate \(1\).* bus 4", unchecked)
 
 
+def test_a_wrong_model_comes_first_and_its_meters_are_not_blamed(report):
+    net, frames, _ = day(48)
+    frames[(reversed_ := row_of(net, "p", "line", 9, "from"))] *= -1
+    net.line.loc[2, "x_ohm_per_km"] *= 1.3
+    net.line.loc[11, "in_service"] = False
+    estimator = rse.Estimator(net)
+    series = estimator.run_series(frames)
+    assert series.meters.query("fault != ''").index.tolist() == [reversed_]
+    text = text_of(report(series, net))
+    assert text.startswith("2 model errors and 1 faulty meter to fix")
+    assert "1 Line 11" in text and "set it in service in the model" in text
+    assert re.search(r"Model errors.* line 2 \(bus 1 to 2\) x_ohm_per_km", text)
+    assert "1 Line 11" in text_of(report(estimator.run(frames.iloc[0]), net))
+
+
 def test_wrong_arguments_are_refused(report, tmp_path):
     net, frames, _ = day(2)
     series, other = rse.Estimator(net).run_series(frames), voltages(solved(chain()))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,6 +43,8 @@ _WORDS = {
 class MeterTable:
     """The table, and what a report needs beside it. Rows and instants go by their positions.
 
+    `doubted` are the (table, label) of branches whose impedances may be wrong.
+
     Attributes
     ----------
     table : pandas.DataFrame
@@ -58,7 +62,14 @@ class MeterTable:
         Whether any reading was checked by others.
     """
 
-    def __init__(self, problem: Problem, sample: Sample, tally: Tally, index: pd.Index) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        sample: Sample,
+        tally: Tally,
+        index: pd.Index,
+        doubted: Sequence[Any],
+    ) -> None:
         meters, width = problem.meters, len(sample.received)
         self._sample, self._tally, self._labels = sample, tally, meters.labels[:width]
         self._quantity, self._std_dev = meters.quantity[:width], meters.std_dev[:width]
@@ -85,6 +96,7 @@ class MeterTable:
         if phases:
             self._enter_phases(phases)
         self._enter_suspects(critical)
+        self._doubt_near(problem, doubted)
         self.estimates: dict[int, Floats] = {
             row: found.refits.estimate[:, row] * self._std_dev[row]
             for row in np.flatnonzero(self._fault != "").tolist()
@@ -139,8 +151,7 @@ class MeterTable:
         last = position[frames.stop - 1] if frames.stop < len(position) else length - 1
         began, ended, reach = self._tally.began[row], self._tally.ended[row], self._sample.stride
         if began >= 0 and reach > 1:
-            mostly = 2 * self._tally.bad[row] > last - first
-            if began < first <= began + 3 * reach or (mostly and first < began <= first + reach):
+            if began < first <= began + 3 * reach:
                 first = began
             if last < ended <= last + 3 * reach:
                 last = ended
@@ -223,13 +234,27 @@ class MeterTable:
 
     def _enter_suspects(self, critical: Mask) -> None:
         tally = self._tally
-        rows = critical & (self._fault == "") & (2 * tally.suspect > self._sample.received)
+        # A meter that was suspected along with one that is now accused is cleared, if checked.
+        along = 4 * tally.suspect[self._fault != ""].max(initial=0) >= tally.suspect
+        rows = (self._fault == "") & (2 * tally.suspect > self._sample.received)
+        rows &= critical | ~along
         self._status[rows], self._reason[rows] = "suspect", "one of a group that holds an error"
         self.span[rows] = np.column_stack([tally.first, tally.last])[rows]
         for row, rivals in self.rivals.items():
             rows = rivals[self._fault[rivals] == ""]
             self._status[rows], self.span[rows] = "suspect", self.span[row]
             self._reason[rows] = f"may be at fault in place of row {self._labels[row]}"
+
+    def _doubt_near(self, problem: Problem, branches: Sequence[Any]) -> None:
+        """A wrong impedance makes the meters at its ends look steadily off."""
+        network, steady = problem.network, np.isin(self._fault, ["bias", "scale"])
+        for table, label in branches:
+            position = network.labels[table].get_indexer([label])
+            ends = network.ends[network.terminals(table, position, 0) // 2]
+            rows = steady & (self._status == "bad")
+            rows &= np.isin(problem.meters.node[: len(rows)], ends)
+            self._status[rows] = "suspect"
+            self._reason[rows] += f"; a wrong impedance of {table} {label} would fit too"
 
 
 def _observed_scatter(found: Diagnosis) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pp_robust_se.numerics.kernel import Floats, Mask
 # is at fault is for the whole series to say.
 _FAR, _BACK, _OUT = 6.0, 5.0, 7.0
 _ATTEMPTS = 4
+_KEPT_ROWS = 200_000  # of all copies of problems
 _UNCHECKED = 1e-3  # precision
 
 
@@ -40,12 +42,10 @@ class Refits:
         self.error, self.precision = np.zeros((2, *self.reading.shape))
         self.estimate = np.full(self.reading.shape, np.nan)
         self._aside, self._wild = np.zeros((2, *self.reading.shape), dtype=bool)
-        self._copies: dict[int, Problem] = {}
-        self._prepared: dict[int, tuple[Problem, Frame, Floats]] = {}
+        self._copies: dict[Any, Problem] = {}
+        self._prepared: dict[int, tuple[Frame, Floats]] = {}
         for at in range(len(frames.position)):
             self._prepare(at)
-        for at in list(self._prepared):
-            self._refit(at)
 
     def set_aside(self, aside: Mask) -> None:
         """Fit again, leaving out these readings."""
@@ -54,11 +54,19 @@ class Refits:
             if changed[at]:
                 self._refit(at)
 
+    def _problem(self, at: int) -> Problem:
+        """Return a copy of a frame's problem, since the estimator may go on with its own."""
+        given = self._frames.problem[at]
+        key = getattr(given, "changes", ())  # to the net, if there are any
+        if (problem := self._copies.pop(key, None)) is None:
+            problem = copy.deepcopy(given, {id(layout := given.layout): layout})
+        self._copies[key] = problem
+        if len(self._copies) > max(2, _KEPT_ROWS // len(self._std_dev)):
+            del self._copies[next(iter(self._copies))]
+        return problem
+
     def _prepare(self, at: int) -> None:
-        given, width = self._frames.problem[at], len(self._std_dev)
-        if id(given) not in self._copies:  # the estimator may go on with its own
-            self._copies[id(given)] = copy.deepcopy(given, {id(given.layout): given.layout})
-        problem = self._copies[id(given)]
+        problem, width = self._problem(at), len(self._std_dev)
         values = problem.meters.padded(self._frames.values[at].clip(-1e30, 1e30))
         try:
             frame = problem.frame(values)
@@ -68,10 +76,11 @@ class Refits:
         residual = problem.assess(frame.readings, state).residual
         size = (abs(residual) * np.sqrt(frame.readings.nominal))[:width]
         self._wild[at] = size > _FAR * _spread(size)
-        self._prepared[at] = problem, frame, state
+        self._prepared[at] = frame, state
+        self._refit(at)
 
     def _refit(self, at: int) -> None:
-        problem, frame, state = self._prepared[at]
+        problem, (frame, state) = self._problem(at), self._prepared[at]
         width, wild, aside = len(self._std_dev), self._wild[at], self._aside[at]
         self.precision[at] = self.error[at] = 0.0
         for attempt in range(_ATTEMPTS):
@@ -87,7 +96,7 @@ class Refits:
                 break
             wild[back] = False
             wild[inner.argmax()] |= inner.max() > _OUT
-        self._prepared[at] = problem, frame, state
+        self._prepared[at] = frame, state
         self._store(at, problem, exam)
 
     def _store(self, at: int, problem: Problem, exam: Examination) -> None:
@@ -110,6 +119,7 @@ class Likeness:
     def __init__(self, refits: Refits) -> None:
         self._refits = refits
         self._at, self._root, self._spread = -1, np.zeros(0), np.zeros(0)
+        self._problem: Problem
 
     def of(self, row: int, frames: slice) -> tuple[Floats, float]:
         """Return each row's correlation with one, unsigned, in one of some frames.
@@ -124,16 +134,17 @@ class Likeness:
             gaps = refits._frames.gaps[usable]
             fullest = usable[gaps == gaps.min()]
             self._linearize(int(fullest[len(fullest) // 2]))
-        problem = refits._prepared[self._at][0]
         force = np.zeros(len(self._root))
         force[row] = self._root[row]
-        shared = abs(problem.solver.response(force)) * self._root / self._spread[row]
+        shared = abs(self._problem.solver.response(force)) * self._root / self._spread[row]
         return np.minimum(shared / self._spread, 1.0)[:width], float((shared[width:] ** 2).sum())
 
     def _linearize(self, at: int) -> None:
-        problem, frame, state = self._refits._prepared[at]
+        problem = self._problem = self._refits._problem(at)
+        frame, state = self._refits._prepared[at]
         weight, aside = frame.readings.nominal.copy(), self._refits._aside[at]
         weight[: len(aside)][aside] = 0.0
+        problem.fit(frame, weight, state, rough_stopping(problem))  # which loads its forecasts
         fit = problem.assess(frame.readings._replace(weight=weight), state)
         problem.solver.forget()
         sensitivity = 1 - weight * problem.solver.row_variance(fit)
