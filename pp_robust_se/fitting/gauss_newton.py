@@ -29,6 +29,7 @@ from pp_robust_se.numerics.sparse.gain import GainSystem, gather
 SPARE_WEIGHT = 1e-8
 _SMALL_FACTOR = 4000  # blocks: below this, a new factor costs less than an extra iteration
 _NUDGE = 1e-8  # for differences of Jacobians
+_BRISK = 0.03  # while each step has less of the last one's energy, a new factor would not pay
 _NOTHING = np.zeros(0)
 _POLAR = 1e-3  # after a step this small, currents are read as magnitude and angle
 _LONGEST_STEP = 1.0
@@ -72,7 +73,7 @@ class GaussNewton:
         self.model, self.system, self.rows = model, system, rows
         self._sites, self._offsets, self._n_nodes = sites, offsets, n_nodes
         self.currents = Currents(sites, rows)
-        self._small = len(system.factor) < _SMALL_FACTOR
+        self.is_small = len(system.factor) < _SMALL_FACTOR
         self.forget()
 
     def forget(self) -> None:
@@ -90,7 +91,7 @@ class GaussNewton:
 
     def fit(self, readings: Readings, state: Floats, stopping: Stopping) -> Fit:
         """Iterate from `state`. Held components keep their values."""
-        pace = Pace(stopping, not self._factor_serves(readings), self._small)
+        pace = Pace(stopping, not self._factor_serves(readings), self.is_small)
         multiplier, is_new = np.zeros((len(self._penalty), 2)), False
         if self._chord is not None:
             if pace.renew:
@@ -133,7 +134,7 @@ class GaussNewton:
     @cached_property
     def _chord(self) -> Chord | None:
         curved = len(self.currents.sites) or self.rows.period.any()
-        if self._small or curved or type(self.model) is not AcModel:
+        if self.is_small or curved or type(self.model) is not AcModel:
             return None
         return Chord(self._sites, self.rows, self._offsets, self.system, self._n_nodes)
 
@@ -150,7 +151,10 @@ class GaussNewton:
             chord.advance(step, size)
             self._moved += size
             excess = chord.compared()[1] - energy - len(readings.value) if pace.rough else 0.0
-            pace.record(Step(size, last := energy, 1.0, excess, self._moved, 0.0))
+            pace.record(Step(size, energy, 1.0, excess, self._moved, 0.0))
+            if energy < _BRISK * last:
+                pace.renew = pace.newton = False
+            last = energy
             if not pace.converged and (pace.renew or pace.newton):
                 return None
         if not pace.converged:
@@ -174,19 +178,6 @@ class GaussNewton:
     def _linearized(self, state: Floats) -> _Point:
         values, jacobian = self.model.evaluate(state)
         return _Point(state, values, jacobian, _NOTHING, _NOTHING, 0.0, _NOTHING, None)
-
-    def nearer(self, readings: Readings, state: Floats, exact: Model) -> Floats:
-        """After `step`, try another on the same factor, for what an `exact` model leaves over.
-
-        On a large grid this saves a factor: the next one is made close enough to serve to the end.
-        """
-        if self._small:
-            return state
-        point = self._evaluate(readings, state, None, exact)
-        point = point._replace(jacobian=self.system.jacobian)
-        moved = state + self._expanded(self._direction(point, np.zeros_like(point.violation))[0])
-        better = self._evaluate(readings, moved, None, exact).objective < 0.5 * point.objective
-        return moved if better else state
 
     def step(self, readings: Readings, state: Floats) -> Floats:
         """Take one full step with a new factor, which solves a linear model."""
@@ -223,10 +214,8 @@ class GaussNewton:
             a is b or np.array_equal(a, b) for a, b in zip(old[1:], readings[1:], strict=True)
         )
 
-    def _evaluate(
-        self, readings: Readings, state: Floats, anchor: Floats | None, model: Model | None = None
-    ) -> _Point:
-        values, jacobian = (model or self.model).evaluate(state, anchor)
+    def _evaluate(self, readings: Readings, state: Floats, anchor: Floats | None) -> _Point:
+        values, jacobian = self.model.evaluate(state, anchor)
         residual, force = np.empty(len(readings.value)), np.zeros(values.shape)
         objective = compare(
             self.rows, readings.value, readings.weight, values.ravel(), residual, force.ravel()

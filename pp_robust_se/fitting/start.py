@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pp_robust_se.fitting.gauss_newton import GaussNewton
+from pp_robust_se.fitting.walk import Walk
 from pp_robust_se.grid.network import sum_by
 from pp_robust_se.metering.layout import Layout
 from pp_robust_se.metering.meters import IA, VA, V
@@ -67,6 +68,10 @@ class Start:
         angle = state[: network.n_nodes, 0]
         slacks = network.slack_node[coverage.held[network.slack_node, 0]]
         rows = self._angles[readings.weight[self._angles] > 0]
+        is_aligned = (angle[slacks] == coverage.pinned[slacks, 0]).all()
+        if is_aligned and not len(rows) and not coverage.floating.any():
+            np.copyto(state, coverage.pinned, where=coverage.held)
+            return state
         node = np.append(slacks, layout.meters.node[rows])
         gap = np.append(coverage.pinned[slacks, 0], readings.value[rows]) - angle[node]
         if coverage.floating.any():
@@ -94,6 +99,12 @@ class Start:
         vm = readings.value[self._magnitudes]
         weight[self._magnitudes[(vm < _CREDIBLE_VM[0]) | (vm > _CREDIBLE_VM[1])]] = 0.0
         credible = readings._replace(weight=weight)
+        if (
+            not robust
+            and self._walk
+            and (state := self._walk.state(credible, self.idle(coverage))) is not None
+        ):
+            return np.where(coverage.held, coverage.pinned, state)
         untimed = weight.copy()
         held[network.slack_node[network.main_slack], 0] = True
         untimed[self._angles] = _IDLE_ANGLE_STD**-2 * (weight[self._angles] > 0)
@@ -104,9 +115,7 @@ class Start:
         self._solver.model = self._lossless
         state = self._solve(first, self.idle(coverage), robust)
         if self._has_losses and not robust:
-            lossless, state = state, self._with_losses(first, self.idle(coverage), state)
-            if state is lossless and not (len(self._current_sites) or len(self._angles)):
-                state = self._solver.nearer(first, state, self._model)
+            state = self._with_losses(first, self.idle(coverage), state)
         if weight[self._angles].any() or coverage.floating.any():
             state = self.aligned(state, readings, coverage)
             held = readings.held.copy()
@@ -179,6 +188,12 @@ class Start:
         weight[self._current_rows] = 0.0
         value = np.append(readings.value, size[:, None] * power)
         return readings._replace(value=value, weight=weight, nominal=weight)
+
+    @cached_property
+    def _walk(self) -> Walk | None:
+        """A start along the metered branches, where a factor costs more than that tree."""
+        plain = self._has_losses and not len(self._angles) + len(self._current_angles)
+        return Walk(self._layout) if plain and not self._solver.is_small else None
 
     @cached_property
     def _downstream(self) -> Floats:

@@ -111,7 +111,8 @@ def _references(plan: Plan, rows: Mask, angles_only: bool) -> Coverage:
         floating=np.zeros(n_nodes, dtype=bool),
         seen=np.zeros((n_nodes, 2), dtype=bool),
     )
-    coverage.held[layout.parts] = layout.injections.unread(rows)
+    if len(layout.injections.free):
+        coverage.held[layout.parts] = layout.injections.unread(rows)
     coverage.held[:, MAGNITUDE] |= angles_only
     first = network.main_slack
     has_va, has_ia = (
