@@ -24,7 +24,7 @@ from pp_robust_se.numerics.model import Readings
 from pp_robust_se.numerics.sparse.gain import GainSystem
 from pp_robust_se.observability.coverage import Coverage, cover, restrict
 from pp_robust_se.observability.islands import open_branches
-from pp_robust_se.observability.phase_shares import release_shares
+from pp_robust_se.observability.phases import release_shares, skip_unseen
 from pp_robust_se.observability.plan import Plan
 from pp_robust_se.options import Options
 
@@ -192,7 +192,8 @@ class Problem:
                 error = self.unobservable(unseen)
                 error.branches = open_branches(self.network, coverage.levels(self.plan, rows))
                 raise error
-            if restrict(self.plan, coverage).seen.all(axis=1).sum() == 0:
+            without = skip_unseen if isinstance(self.layout, PhaseLayout) else restrict
+            if without(self.plan, coverage).seen.all(axis=1).sum() == 0:
                 raise self.unobservable(unseen, skippable=False)
         for doubt in coverage.doubts:
             warn(doubt)

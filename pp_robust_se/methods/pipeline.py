@@ -112,4 +112,4 @@ def solve(method: Method, values: Floats) -> Solution:
 def _estimate(method: Method, values: Floats) -> Solution:
     if method.problem.options.model != "3ph":
         return method.estimate(values)
-    return with_rewiring(method.problem, lambda: method.estimate(values), method.reset)
+    return with_rewiring(method.problem, values, lambda: method.estimate(values), method.reset)

@@ -184,14 +184,19 @@ def _doubt_directions(plan: Plan, coverage: Coverage) -> None:
             )
 
 
-def restrict(plan: Plan, coverage: Coverage) -> Coverage:
-    """Leave out the unseen nodes and all that depends on them, until the rest stands alone."""
+def restrict(plan: Plan, coverage: Coverage, spared: Integers | None = None) -> Coverage:
+    """Leave out the unseen nodes and all that depends on them, until the rest stands alone.
+
+    The sites `spared` stay for as long as their own node does.
+    """
     layout, n_nodes = plan.layout, plan.layout.network.n_nodes
     while True:
         unseen = np.zeros(layout.n_variables, dtype=bool)
         unseen[:n_nodes] = coverage.unseen
         entries = unseen[layout.sites.variable] & (layout.sites.coefficient != 0)
         lost = unseen[layout.site_node] | np.logical_or.reduceat(entries, layout.sites.start[:-1])
+        if spared is not None:
+            lost[spared] = unseen[layout.site_node[spared]]
         coverage.rows = coverage.rows & ~lost[layout.rows.slot // 2]
         coverage.binding[lost[layout.constraints.site]] = False
         # The rows that went may have stood in for a slack's angle.

@@ -137,9 +137,11 @@ def test_an_unread_customer_is_unobservable_and_named():
         pp.estimate(net, "ltsr", model="3ph", zero_injection="aux_bus")
 
 
-def later_an_unobservable_part_is_skipped():
+def test_an_unobservable_part_is_skipped():
     net = cigre()
     rows = [row for bus in range(1, 12) for row in bus_rows(net, bus, "abc", power_std=0.01)]
-    assert pp.estimate(set_rows(net, rows), "ltsr", model="3ph", unobservable="skip")
+    with pytest.warns(rse.EstimationWarning, match="unbalance that buses 12, 13 and 14 cause"):
+        assert pp.estimate(set_rows(net, rows), "ltsr", model="3ph", unobservable="skip")
+    assert error(net) < 5e-3
     blank = np.isnan(net.res_bus_3ph_est["vm_a_pu"])
     assert blank[12:].all() and not blank[1:12].any()

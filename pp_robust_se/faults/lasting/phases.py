@@ -32,7 +32,7 @@ from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.numerics.phases import WIRINGS
 
 _MOST_FRAMES = 128
-_ROUNDS = 8
+_ROUNDS = 12
 _PRICE = 16.0  # of a gross error in one frame, and about that of a lasting fault
 _DECISIVE = 25.0  # a difference of costs
 
@@ -58,25 +58,38 @@ class LastingPhases:
         votes = (own[:, :, None] == np.arange(len(WIRINGS))).sum(axis=0)
         self._own, wirings, close = own, votes.argmax(axis=1), np.zeros(0, dtype=np.int64)
         with collected_warnings([]), np.errstate(all="ignore"):  # the run has given them
+            trial, moves, least = wirings, close, np.inf
             for _ in range(_ROUNDS if own.size else 0):
-                moves, close = self._better(wirings)
+                cost, promise = self._survey(trial)
+                if cost < least or (np.isfinite(cost) and len(moves) == 1):
+                    wirings, least = trial, cost
+                    moves, close = self._better(wirings, promise)
+                else:  # the moves disturb each other more than their first order shows
+                    moves = moves[: len(moves) // 2]
                 if not len(moves):
                     break
-                wirings = rewired(wirings, moves)
+                trial = rewired(wirings, moves)
         state = frames.state.copy()
         state[:, first:, 0] = wirings
-        self.frames, self.phase = frames._replace(state=state), real_phases(layout, wirings)
+        problems = frames.problem.copy()  # the copies hold no factor of other wirings
+        for at, given in enumerate(frames.problem):
+            problems[at] = self._copy(given)
+        self.frames = frames._replace(state=state, problem=problems)
+        self.phase = real_phases(layout, wirings)
         self.moved = self.phase != layout.phase
         self.sure = ~np.isin(place, close // len(WIRINGS))
+
+    def _copy(self, given: Problem) -> Problem:
+        if id(given) not in self._copies:  # the estimator may go on with its own
+            self._copies[id(given)] = copy.deepcopy(given, {id(given.layout): given.layout})
+        self._copies[id(given)].solver.forget()
+        return self._copies[id(given)]
 
     def _exams(self, wirings: Integers) -> Iterator[tuple[Problem, Examination]]:
         """Fit the frames with some wirings, leaving out the rows that had other faults."""
         frames, layout = self._frames, self._layout
         for at in range(0, len(frames.position), -(-len(frames.position) // _MOST_FRAMES)):
-            given = frames.problem[at]
-            if id(given) not in self._copies:  # the estimator may go on with its own
-                self._copies[id(given)] = copy.deepcopy(given, {id(given.layout): given.layout})
-            problem = self._copies[id(given)]
+            problem = self._copy(frames.problem[at])
             try:
                 frame = problem.frame(frames.values[at])
             except EstimationError:
@@ -86,18 +99,23 @@ class LastingPhases:
                 misfit = abs(problem.assess(frame.readings, state).residual) * np.sqrt(weight)
                 moved = real_phases(layout, self._own[at]) != layout.phase
                 weight[bad[~moved[bad] | (misfit[bad] ** 2 > _PRICE)]] = 0.0
-            if (self._own[at] != wirings).any():
-                problem.solver.forget()
             state[layout.places.first_variable :, 0] = wirings
             fit = problem.fit(frame, weight, state, rough_stopping(problem))
             if fit.converged:
                 yield problem, examine(problem, fit)
 
-    def _better(self, wirings: Integers) -> tuple[Integers, Integers]:
-        """Return the moves that lower the cost of all frames, and those that nearly do."""
-        layout, promise = self._layout, np.zeros((len(wirings), len(WIRINGS)))
+    def _survey(self, wirings: Integers) -> tuple[float, Floats]:
+        """Return the cost of all frames with some wirings, and `Moves.promise`."""
+        cost = prices(self._layout, _PRICE)[np.arange(len(wirings)), wirings].sum()
+        promise, count = np.zeros((len(wirings), len(WIRINGS))), 0
         for problem, exam in self._exams(wirings):
-            promise += Moves(problem, exam).promise(_PRICE)
+            cost += exam.fit.objective + np.minimum(exam.normalized**2, _PRICE)[exam.rejected].sum()
+            promise, count = promise + Moves(problem, exam).promise(_PRICE), count + 1
+        return cost / count if count else np.inf, promise
+
+    def _better(self, wirings: Integers, promise: Floats) -> tuple[Integers, Integers]:
+        """Return the moves that lower that cost, the best first, and those that nearly do."""
+        layout = self._layout
         some = shortlist(layout, promise, wirings)
         if not len(some):
             return some, some
@@ -121,7 +139,8 @@ class LastingPhases:
         freed += (pull**2 - (pull - shared) ** 2) / np.maximum(size, 1e-9)
         overruled = (freed * change < 0) & (abs(freed) > noise * _DECISIVE) & (row >= 0)
         toll, change = toll + overruled * (freed - change), np.where(overruled, freed, change)
-        return some[effects.best(place, toll, _PRICE)], some[change < noise * _DECISIVE / 2]
+        made = np.flatnonzero(effects.best(place, toll, _PRICE))
+        return some[made[np.argsort(change[made])]], some[change < noise * _DECISIVE / 2]
 
 
 def _offset_terms(exam: Examination, row: Integers, left: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -11,9 +11,8 @@ from scipy import special
 from pp_robust_se.faults.explanation import price_of_next
 from pp_robust_se.faults.kinds import phase
 from pp_robust_se.faults.residuals import Examination, examine, rough_stopping
-from pp_robust_se.faults.tuning import TIE, WILD
+from pp_robust_se.faults.tuning import OUTLIER, TIE
 from pp_robust_se.faults.wiring.moves import (
-    Effects,
     Moves,
     choices,
     prices,
@@ -22,7 +21,8 @@ from pp_robust_se.faults.wiring.moves import (
     shortlist,
     tolls,
 )
-from pp_robust_se.fitting.problem import Problem, Solution
+from pp_robust_se.faults.wiring.polarity import with_signs_turned
+from pp_robust_se.fitting.problem import Frame, Problem, Solution
 from pp_robust_se.metering.phases.layout import PhaseLayout
 from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.numerics.phases import WIRINGS
@@ -33,18 +33,44 @@ _MOST_TRIALS = 12
 
 
 def with_rewiring(
-    problem: Problem, estimate: Callable[[], Solution], reset: Callable[[], None]
+    problem: Problem, values: Floats, estimate: Callable[[], Solution], reset: Callable[[], None]
 ) -> Solution:
-    """Estimate with the last frame's wirings, then with others for as long as that costs less.
+    """Estimate, and again with other wirings for as long as that costs less.
 
     `reset` makes the method forget what it has learnt from a model that may be wrong.
     """
     layout = cast(PhaseLayout, problem.layout)
-    problem.wirings = None if problem.state is None else layout.places.wirings(problem.state)
+    if problem.wirings is not None:  # some have been wrong before: spare the method that search
+        problem.wirings = _first_guess(problem, problem.frame(values))
     solution = estimate()
     if solution.normalized_residual is None or _is_quiet(layout, solution):
         return solution
-    return _Rewiring(problem, solution).run(estimate, reset)
+    return with_signs_turned(problem, _Rewiring(problem, solution).run(estimate, reset))
+
+
+def _first_guess(problem: Problem, frame: Frame) -> Integers | None:
+    fit = problem.fit(frame, stopping=rough_stopping(problem))
+    if not fit.converged:
+        return problem.wirings
+    price = price_of_next(int(np.count_nonzero(frame.coverage.rows)), 1, None)
+    wirings = _compare(problem, examine(problem, fit), price).together
+    problem.solver.forget()
+    return wirings
+
+
+class _Comparison(NamedTuple):
+    moves: Integers
+    alone: Floats  # what each would cost
+    together: Integers  # the wirings after the best choice of them
+
+
+def _compare(problem: Problem, exam: Examination, price: float) -> _Comparison:
+    layout, moves = cast(PhaseLayout, problem.layout), Moves(problem, exam)
+    some = shortlist(layout, moves.promise(price), moves.wirings)
+    effects, place = moves.effects(some)[0], some // len(WIRINGS)
+    toll = tolls(prices(layout, price), moves.wirings, some)
+    alone = effects.changes(np.zeros(len(some), dtype=bool), place, toll, price)
+    return _Comparison(some, alone, rewired(moves.wirings, some[effects.best(place, toll, price)]))
 
 
 def _is_quiet(layout: PhaseLayout, solution: Solution) -> bool:
@@ -63,7 +89,6 @@ class _Rewiring:
         self._problem, self._layout = problem, cast(PhaseLayout, problem.layout)
         self._n_rows = int(np.count_nonzero(solution.frame.coverage.rows))
         self._best = self._priced(solution)
-        self._margins: tuple[Integers, Floats] = np.zeros(0, dtype=np.int64), np.zeros(0)
 
     def _wirings(self, solution: Solution) -> Integers:
         return self._layout.places.wirings(solution.fit.state)
@@ -85,7 +110,7 @@ class _Rewiring:
 
     def run(self, estimate: Callable[[], Solution], reset: Callable[[], None]) -> Solution:
         problem, tried = self._problem, {self._wirings(self._best).tobytes()}
-        proposals = self._proposals()
+        proposals, known = self._proposals(), problem.wirings is not None
         while len(tried) <= _MOST_TRIALS and (wirings := next(proposals, None)) is not None:
             if wirings.tobytes() in tried:
                 continue
@@ -97,7 +122,8 @@ class _Rewiring:
             problem.solver.forget()
             if trial.fit.converged and self._priced(trial).cost < self._best.cost:
                 self._best, proposals = trial, self._proposals()
-        problem.wirings = self._wirings(self._best)
+        wirings = self._wirings(self._best)
+        problem.wirings = wirings if known or wirings.any() else None
         return self._named(self._best)
 
     def _proposals(self) -> Iterator[Integers]:
@@ -108,7 +134,7 @@ class _Rewiring:
         """
         problem, fit = self._problem, self._best.fit
         stated = problem.coverage(self._best.frame.received)[1]
-        weight = stated * (abs(fit.residual) * np.sqrt(stated) < WILD)
+        weight = stated * ~(np.asarray(self._best.normalized_residual) > OUTLIER)
         if not np.array_equal(weight, fit.readings.weight):
             readings = fit.readings._replace(nominal=stated)
             frame = self._best.frame._replace(readings=readings)
@@ -119,18 +145,10 @@ class _Rewiring:
         yield from self._cheaper(examine(problem, fit))
 
     def _cheaper(self, exam: Examination) -> Iterator[Integers]:
-        moves, price = Moves(self._problem, exam), self._price(self._best)
-        some = shortlist(self._layout, moves.promise(price), moves.wirings)
-        if not len(some):
-            return
-        effects: Effects = moves.effects(some)[0]
-        place, toll = some // len(WIRINGS), tolls(prices(self._layout, price), moves.wirings, some)
-        alone = effects.changes(np.zeros(len(some), dtype=bool), place, toll, price)
-        self._margins = some, alone
-        if (made := effects.best(place, toll, price)).any():
-            yield rewired(moves.wirings, some[made])
-            if alone.min() < 0:
-                yield rewired(moves.wirings, some[[alone.argmin()]])
+        self._latest = found = _compare(self._problem, exam, self._price(self._best))
+        yield found.together
+        if found.alone.min(initial=0.0) < 0:
+            yield rewired(self._wirings(self._best), found.moves[[found.alone.argmin()]])
 
     def _named(self, solution: Solution) -> Solution:
         """Mark the rows on another phase: as suspects, if the recorded one fits nearly as well."""
@@ -138,7 +156,7 @@ class _Rewiring:
         assert solution.bad is not None and solution.suspect is not None
         real, place = real_phases(layout, wirings), choices(layout).place_of_row
         moved = (real != layout.phase) & (solution.fit.readings.weight > 0) & ~solution.suspect
-        some, margin = self._margins
+        some, margin, _ = self._latest
         close = some[margin < TIE][np.argsort(-margin[margin < TIE])]
         rival = real_phases(layout, rewired(wirings, close))
         doubted = moved & np.isin(place, close[close % len(WIRINGS) == 0] // len(WIRINGS))

@@ -7,7 +7,6 @@ weights W, a set of moves changes the sum of squares by -2 sum(r' W e) + |sum(e)
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,10 +17,12 @@ from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.metering.layout import Layout, per_layout
 from pp_robust_se.metering.phases.layout import PhaseLayout
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask, wrap
+from pp_robust_se.numerics.model import VOLTAGE
 from pp_robust_se.numerics.phases import WIRINGS
 
 MOST_MOVES = 192  # that are compared with each other at a time
 _PROMISING = 3.0
+_MADE_UP = 10.0  # the sensitivity of a rejected row
 _DISCOUNT = 0.3  # on the guess at a move's |e|^2, lest a right one be passed over
 
 
@@ -99,23 +100,59 @@ class Moves:
         self._layout = layout = cast(PhaseLayout, problem.layout)
         self.wirings = layout.places.wirings(exam.fit.state)
         self._root = np.sqrt(exam.fit.readings.nominal)
-        # Reading the next phase is the same as reading a grid whose phases have moved back by one.
-        state, values = exam.fit.state.copy(), []
-        state[layout.places.first_variable :] = 0.0
-        for _ in range(3):
-            values.append(problem.solver.model.evaluate(state)[0])
-            phases = state[: layout.network.n_phase_nodes].reshape(-1, 3, 2)
-            phases[:] = np.roll(phases, -1, axis=1)
-        site, places = np.arange(layout.n_sites), layout.places
-        turned, turns = np.array(values), (WIRINGS[:, places.phase] - places.phase) % 3
-        self._shift = turned[turns, site] - turned[places.turns(self.wirings), site]
+        self._weight = layout.rows.by_slot(exam.fit.readings.weight, layout.n_sites)
+        places, site = layout.places, np.arange(layout.n_sites)
+        present = WIRINGS[np.append(self.wirings, 0)[places.of_site]]
+        self._now, self._then = present[site, places.phase], WIRINGS[:, places.phase]
+        values = self._values_on_each_phase()
+
+        # A lone site is compared with its new phase, though it keeps its Jacobian. Where all three
+        # phases have a site, each stays on its phase and gets the reading that moves there.
+        group = 3 * (places.of_site + 1) + layout.sites.kind
+        self._stays = self._whole(group)
+        force = layout.rows.by_slot(exam.fit.readings.weight * exam.fit.residual, layout.n_sites)
+        sums = np.zeros((2, group.max() + 1, 3, 2))
+        np.add.at(sums, (slice(None), group, places.phase), np.array([force, self._weight]))
+        residual = sums[0] / np.maximum(sums[1], 1e-300)
+        arriving = np.argsort(WIRINGS, axis=1)[:, self._now]
+        own = values[self._now, site]
+        self._shift = np.where(
+            self._stays[:, None],
+            own
+            + residual[group, places.phase]
+            - (values[present[site, arriving], site] + residual[group, arriving]),
+            values[self._then, site] - own,
+        )
         angles = layout.rows.slot[layout.meters.is_angle] >> 1
         self._shift[:, angles, 0] = wrap(self._shift[:, angles, 0])
+        # Where the fit has made up a customer's power, it is not known what would move.
+        site = layout.rows.slot[exam.rejected & (exam.sensitivity > _MADE_UP)] >> 1
+        unknown = places.of_site[site[layout.moves_injection[site]]]
+        self._shift[:, np.isin(places.of_site, np.append(unknown, -1))] = 0.0
 
-    @cached_property
-    def _row_shift(self) -> Floats:
-        """What each wiring adds to the rows of its place, (wirings, rows), in std_dev."""
-        return self._shift.reshape(len(WIRINGS), -1)[:, self._layout.rows.slot] * self._root
+    def _values_on_each_phase(self) -> Floats:
+        """Return what each site would read on the phases a, b and c: (3, sites, 2).
+
+        Reading the next phase is the same as reading a grid whose phases have moved back by one.
+        """
+        layout, state, turned = self._layout, self._exam.fit.state.copy(), []
+        state[layout.places.first_variable :] = 0.0
+        phases = state[: layout.network.n_phase_nodes].reshape(-1, 3, 2)
+        for _ in range(3):
+            turned.append(self._problem.solver.model.evaluate(state)[0])
+            phases[:] = np.roll(phases, -1, axis=1)
+        turns = (np.arange(3)[:, None] - layout.places.phase) % 3
+        return np.array(turned)[turns, np.arange(layout.n_sites)]
+
+    def _whole(self, group: Integers) -> Mask:
+        """Mark the sites of the groups that have all three phases, and no rejected row."""
+        layout = self._layout
+        found = np.zeros((group.max() + 1, 3), dtype=bool)
+        found[group, layout.places.phase] = True
+        whole = found.all(axis=1)
+        whole[group[layout.moves_injection]] = True
+        whole[group[layout.rows.slot[self._exam.rejected] >> 1]] = False
+        return whole[group]
 
     def promise(self, price: float) -> Floats:
         """Guess generously what each move gains, (places, wirings), from its own rows alone."""
@@ -124,24 +161,22 @@ class Moves:
         multiplier = system.solve(system.jacobian, force)[1]
         force[layout.constraints.site] = -multiplier * exam.fit.readings.binding
         by_site = 2 * (self._shift * force).sum(axis=2)
-        squares = exam.sensitivity * self._row_shift**2
-        by_row = np.where(exam.inside, -_DISCOUNT * squares, price * exam.rejected)
-        gain = np.zeros((len(self.wirings) + 1, len(WIRINGS)))
+        shift = self._shift.reshape(len(WIRINGS), -1)[:, layout.rows.slot] * self._root
+        by_row = np.where(
+            exam.inside, -_DISCOUNT * exam.sensitivity * shift**2, price * exam.rejected
+        )
+        gain, place = np.zeros((len(self.wirings) + 1, len(WIRINGS))), choices(layout).place_of_row
         np.add.at(gain, layout.places.of_site, by_site.T)
-        np.add.at(gain, choices(layout).place_of_row, by_row.T)
-        return gain[:-1]
+        np.add.at(gain, place, by_row.T)
+        strain = np.zeros(len(gain))
+        np.maximum.at(strain, place, np.minimum(exam.normalized**2, price))
+        return np.maximum(gain, strain[:, None] - _PROMISING)[:-1]
 
     def effects(self, moves: Integers) -> tuple[Effects, Floats]:
         """Work out some moves. Also returns their residuals e, (moves, rows), in std_dev."""
-        layout, exam, system = self._layout, self._exam, self._problem.solver.system
-        readings, held = exam.fit.readings, layout.constraints.site
-        weight = layout.rows.by_slot(readings.weight, layout.n_sites)
-        left = np.empty((len(moves), len(self._root)))
-        for number, (place, wiring) in enumerate(zip(*np.divmod(moves, len(WIRINGS)), strict=True)):
-            shift = self._shift[wiring] * (layout.places.of_site == place)[:, None]
-            step = system.solve(system.jacobian, weight * shift, shift[held] * readings.binding)[0]
-            shift -= system.multiply(system.jacobian, step)
-            left[number] = shift.ravel()[layout.rows.slot] * self._root
+        exam, left = self._exam, np.empty((len(moves), len(self._root)))
+        for number, move in enumerate(moves.tolist()):
+            left[number] = self._residuals(*divmod(move, len(WIRINGS))) * self._root
         inside, out = left[:, exam.inside], exam.rejected
         spread = np.sqrt(exam.sensitivity[out])
         found = Effects(
@@ -151,6 +186,24 @@ class Moves:
             left[:, out] / spread,
         )
         return found, left
+
+    def _residuals(self, place: int, wiring: int) -> Floats:
+        layout, system = self._layout, self._problem.solver.system
+        sites = np.flatnonzero(layout.places.of_site == place)
+        shift = np.zeros_like(self._weight)
+        shift[sites] = self._shift[wiring, sites]
+        held = shift[layout.constraints.site] * self._exam.fit.readings.binding
+        lone = sites[~self._stays[sites] & (layout.sites.kind[sites] == VOLTAGE)]
+        if len(lone) and layout.moves_injection[sites].any():
+            # The load takes its own voltage drop along to the voltmeter's new phase.
+            step = system.solve(system.jacobian, self._weight * shift * self._stays[:, None], held)[
+                0
+            ]
+            layout.offsets.expand(step)
+            node = layout.site_node[lone] // 3 * 3
+            shift[lone] -= step[node + self._then[wiring, lone]] - step[node + self._now[lone]]
+        step = system.solve(system.jacobian, self._weight * shift, held)[0]
+        return (shift - system.multiply(system.jacobian, step)).ravel()[layout.rows.slot]
 
 
 def shortlist(layout: PhaseLayout, promise: Floats, wirings: Integers) -> Integers:

@@ -1,12 +1,15 @@
-"""The net's split of a bus's power among its phases, assumed only where the readings need it."""
+"""What the three-phase model assumes where the readings leave something open."""
 
 from __future__ import annotations
+
+from typing import cast
 
 import numpy as np
 
 from pp_robust_se.errors import listing
 from pp_robust_se.metering.phases.layout import PhaseLayout
-from pp_robust_se.observability.coverage import Coverage
+from pp_robust_se.numerics.sparse.gain import gather
+from pp_robust_se.observability.coverage import Coverage, restrict
 from pp_robust_se.observability.plan import Plan
 
 
@@ -26,3 +29,20 @@ def release_shares(layout: PhaseLayout, plan: Plan, coverage: Coverage) -> None:
             f"The readings give only the total power at {listing('bus', buses)}, so it is split "
             "among the phases as the net's values are. Read each phase if that split may be wrong."
         )
+
+
+def skip_unseen(plan: Plan, coverage: Coverage) -> Coverage:
+    """Like `restrict`, but let a source tie its phases even if one of its feeders is unseen."""
+    layout = cast(PhaseLayout, plan.layout)
+    network, ties = layout.network, np.flatnonzero(layout.site_node >= layout.network.n_phase_nodes)
+    restrict(plan, coverage, ties)
+    ties = ties[~coverage.unseen[layout.site_node[ties]]]
+    node = layout.sites.variable[gather(layout.sites.start, ties)[0]]
+    if len(node := node[coverage.unseen[node]]):
+        coverage.pin(node, 0, network.no_load[node].imag)
+        coverage.pin(node, 1, network.no_load[node].real)
+        coverage.doubts.append(
+            f"The unbalance that {listing('bus', network.buses_at(coverage.unseen), most=5)} cause "
+            "at the source is unknown, and is taken to be none."
+        )
+    return coverage
