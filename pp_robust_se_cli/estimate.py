@@ -13,6 +13,7 @@ from scipy import special
 
 import pp_robust_se as rse
 from pp_robust_se.faults.kinds import ADVICE
+from pp_robust_se.grid.facts import SHUNT_DEVICES
 from pp_robust_se.report.fixes import setting
 from pp_robust_se.report.of_forecasts import kinds
 from pp_robust_se.report.of_instant import instant_page
@@ -22,6 +23,7 @@ from pp_robust_se_cli.outputs import Outputs
 
 _ELEMENTS: tuple[str, ...] = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
 _ELEMENTS += ("load", "sgen", "gen", "storage", "ext_grid", "forecast")
+_ELEMENTS += ("tcsc", "dcline", *SHUNT_DEVICES)
 _TABLES = {name: f"res_{name}_est" for name in (*_ELEMENTS, "measurement", "instrument", "model")}
 _TABLES |= {f"{name}_3ph": f"res_{name}_3ph_est" for name in ("bus", "line", "trafo")}
 _POOR = 0.001  # the chance of so large an objective with sound readings

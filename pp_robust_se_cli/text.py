@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 _UNITS = {"v": "pu", "va": "deg", "p": "MW", "q": "Mvar", "i": "kA", "ia": "deg"}
+_UNITS["angle"] = _UNITS["va"]
 _ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
 
@@ -44,7 +45,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]], top: int = 0) ->
 
 def unit(meter: Any) -> str:
     """Return the unit of a row of ``net.measurement``."""
-    return _UNITS[meter.measurement_type]
+    return _UNITS.get(meter.measurement_type, "")
 
 
 def element(net: Any, kind: str, label: Any, side: Any = None) -> str:

@@ -11,6 +11,7 @@ from pp_robust_se.grid.branches import Net
 _QUANTITIES = {
     "v": "Voltage",
     "va": "Voltage angle",
+    "angle": "Voltage angle",
     "p": "P",
     "q": "Q",
     "i": "Current",
@@ -55,7 +56,7 @@ def meter_place(net: Net, row: int) -> str:
     """Say what the row of ``net.measurement`` at a position reads, and where."""
     meter = net.measurement.iloc[row]
     place = element(net, meter["element_type"], int(meter["element"]))
-    words = f"{_QUANTITIES[meter['measurement_type']]} at {place}"
+    words = f"{_QUANTITIES.get(meter['measurement_type'], 'A reading')} at {place}"
     if side := given(meter.get("side")):
         words += f", {side} end" if side.isalpha() else f", end at bus {side.removesuffix('.0')}"
     return f"{words}, phase {phase}" if (phase := given(meter.get("phase"))) else words

@@ -110,7 +110,7 @@ def test_a_dc_lines_meters_complete_its_buses():
     assert_simulated_alike(net)
 
 
-def test_rows_as_from_cim_writes_them():
+def test_rows_as_from_cim_writes_them(tmp_path):
     net = h.mesh()
     pp.create_sgen(net, 4, 3.0)
     h.angles(h.flows(h.voltages(h.solved(net))))
@@ -121,6 +121,8 @@ def test_rows_as_from_cim_writes_them():
     assert pp.estimate(net, algorithm="ltsr") and rse.observability(net)
     assert h.having(net, "unused") == list(net.measurement.index[-2:])
     assert net.res_measurement_est.reason.iloc[-1] == "has no measurement_type"
+    rse.write_report(rse.Estimator(net).run(), net, tmp_path / "report.html")
+    assert "A reading at line 0" in (tmp_path / "report.html").read_text("utf-8")
     h.assert_recovered(net)
 
 
