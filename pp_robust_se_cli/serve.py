@@ -135,11 +135,11 @@ def _scan_writer(net: Any, pmus: SimulatedPmus, args: Namespace) -> Callable[[in
     """Return what replaces the file of scans, when one is due."""
     names, due = pd.Index(text.meter_names(net.measurement)), 0.0
 
-    def scan(stamp: int, seconds: float) -> pd.DataFrame:
+    def scan(stamp: int) -> pd.DataFrame:
         time = pd.Index([pd.Timestamp(1000 * stamp, tz="UTC").isoformat()], name="time")
-        return pd.DataFrame([pmus.scan(seconds)], time, names).dropna(axis=1)
+        return pd.DataFrame([pmus.scan(stamp)], time, names).dropna(axis=1)
 
-    if not len(columns := scan(0, 0.0).columns):
+    if not len(columns := scan(0).columns):
         raise rse.EstimationError("--scans needs meters without a channel, but the table has none.")
     if args.scans.exists():
         head = args.scans.read_bytes().decode("utf-8-sig", "replace").splitlines()
@@ -153,7 +153,7 @@ def _scan_writer(net: Any, pmus: SimulatedPmus, args: Namespace) -> Callable[[in
         if seconds >= due:
             # On Windows a file cannot be replaced while it is read. The next frame tries again.
             with contextlib.suppress(rse.EstimationError) if due else contextlib.nullcontext():
-                write_csv(scan(stamp, seconds), args.scans)
+                write_csv(scan(stamp), args.scans)
                 due = seconds + args.scan_every
 
     return write

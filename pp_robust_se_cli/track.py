@@ -96,7 +96,9 @@ class _Writer:
 
     def add(self, series: rse.SeriesResult) -> None:
         times = series.instants.index
-        if len(self._finest):
+        if len(self._finest) and self._finest.tz and self._finest.microsecond.any():
+            times = times.map(lambda time: time.isoformat(" ", "microseconds"))  # as live does
+        elif len(self._finest):
             times = self._finest.append(times).astype(str)[len(self._finest) :]
         tables = {name: getattr(series, name) for name in _BY_INSTANT} | series.tables
         for name, table in tables.items():

@@ -32,7 +32,7 @@ FORMATS = {"float-polar": _FLOATS | POLAR, "float-rect": _FLOATS, "int-polar": P
 # The first three befall a channel or a whole PMU; the last three, the PMU's whole stream.
 FAULTS = ("zero", "sign", "gross", "clock", "absent", "unsynchronised", "drop", "corrupt", "wild")
 
-_SWING_SECONDS = 60.0
+_SWING = 60 * MICRO  # by the clock, so that separate servers agree
 _GROSS = 1.2  # times the true phasor
 _CLOCK_JUMP = 500e-6  # seconds: 9 degrees at 50 Hz
 _WILD_JUMP = 3600 * MICRO
@@ -161,26 +161,26 @@ class SimulatedPmus:
             raise EstimationError(f"There is no PMU or channel {fault.place!r} for a fault. {hint}")
         return struck
 
-    def _mix(self, table: np.ndarray, seconds: float) -> np.ndarray:
+    def _mix(self, table: np.ndarray, stamp: int) -> np.ndarray:
         """Interpolate between the three power flows, with a parabola."""
-        x = math.sin(2 * math.pi * seconds / _SWING_SECONDS)
+        x = math.sin(2 * math.pi * (stamp % _SWING / _SWING))
         return np.array([x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2]) @ table
 
     def _turn(self, stamp: int) -> complex:
         return complex(np.exp(2j * np.pi * (self._offset_hz * (stamp % 10**11) / MICRO)))
 
-    def voltages(self, stamp: int, seconds: float) -> Complexes:
-        """Return the true bus voltages in pu, at a stamp that is `seconds` into the run."""
-        return self._mix(self._truth, seconds) * self._turn(stamp)
+    def voltages(self, stamp: int) -> Complexes:
+        """Return the true bus voltages in pu."""
+        return self._mix(self._truth, stamp) * self._turn(stamp)
 
-    def scan(self, seconds: float) -> Floats:
+    def scan(self, stamp: int) -> Floats:
         """Return noisy readings of the rows without a channel; the others are NaN."""
         noise = self._std * self._random.standard_normal(len(self._std))
-        return np.where(self._is_scada, self._mix(self._readings, seconds) + noise, np.nan)
+        return np.where(self._is_scada, self._mix(self._readings, stamp) + noise, np.nan)
 
     def frames(self, stamp: int, seconds: float) -> list[bytes]:
-        """Return each stream's data frame, which is empty if a fault drops it."""
-        exact = self._mix(self._exact, seconds) * self._turn(stamp)
+        """Return each stream's data frame, `seconds` into the run. A dropped one is empty."""
+        exact = self._mix(self._exact, stamp) * self._turn(stamp)
         along, across = self._random.standard_normal((2, len(exact)))
         magnitude = abs(exact) + along * self._std[self._magnitude]
         degrees = np.angle(exact, deg=True) + across * self._std[self._angle]

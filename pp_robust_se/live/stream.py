@@ -284,6 +284,8 @@ class _Feed(Source):
     def on_data(self, frame: bytes, decoded: Decoded) -> None:
         stream, wiring, self._trouble = self._stream, self.wiring, None
         assert wiring is not None and self.layout is not None
+        if self.file is not None:
+            self.file.write(frame)
         values = wiring.values(np.where(decoded.unsynchronised[0], np.nan, decoded.phasors[0]))
         if not self._checked and not np.isnan(values).all():
             self._checked = True
@@ -293,8 +295,6 @@ class _Feed(Source):
         piece = Piece(int(decoded.time[0]), self.arrival, wiring.rows, values)
         stream._aligner.add(self.number, piece)
         stream._release()
-        if self.file is not None:
-            self.file.write(frame)
 
     def on_trouble(self, cause: str) -> None:
         if self._trouble is None:
