@@ -1,7 +1,8 @@
 """Distribution grids that are metered at the substation alone: errors and intervals.
 
-The true loads are 60 % of the net's, each with 20 % scatter. Errors are root mean squares, as
-shares of those of a power flow of the net. Run with --quick for two grids and few trials.
+The true loads are 60 % of the net's, each with 20 % scatter, which the generators have too.
+Errors are root mean squares, as shares of those of a power flow of the net. Run with --quick for
+two grids and few trials.
 """
 
 import argparse
@@ -80,6 +81,7 @@ def af_wls(net):
 def compare(net, trials, heads="pq", generation=1.0, peer=True, algorithm="ltsr", seed=0):
     """Return the errors as shares of the power flow's, and how often the intervals hold."""
     random, net = np.random.default_rng(seed), copy.deepcopy(net)
+    net.pop("profiles", None)
     pp.runpp(net, numba=False)
     squares, held = np.zeros(5), np.zeros(2)
     for _ in range(trials):
@@ -109,7 +111,7 @@ def main():
     for name in GRIDS.split()[: 2 if quick else None]:
         net = simbench.get_simbench_net(name) if name[0] == "1" else getattr(pn, name)()
         for heads, words in {"pq": "P and Q", "i": "ammeters", "": "none"}.items():
-            found[name, words] = compare(net, 3 if quick else 20, heads)
+            found[name, words] = compare(net, 3 if quick else 10, heads)
     print(f"pp-robust-se {rse.__version__}; by grid, and by the meters at the feeders' heads")
     print(pd.DataFrame(found).T.round(3).to_string())
 

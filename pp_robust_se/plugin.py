@@ -24,7 +24,7 @@ from pp_robust_se.estimator import Estimator
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods import METHODS
 from pp_robust_se.results.result import Result
-from pp_robust_se.results.tables import clear_results
+from pp_robust_se.results.tables import ELEMENT_TABLES, clear_results
 
 
 class _Solver:
@@ -141,9 +141,7 @@ def install() -> None:
     def dispatch(self: Any, *args: Any, **keywords: Any) -> Any:
         algorithm = keywords.get("algorithm")
         if algorithm not in METHODS and not isinstance(self.solver, _Solver):
-            clear_results(
-                self.net, ["res_measurement_est", "res_instrument_est", "res_model_est"]
-            )  # only ours
+            clear_results(self.net, spare=[f"res_{name}_est" for name in ELEMENT_TABLES])
             return original(self, *args, **keywords)
         options = signature.bind(self, *args, **keywords).arguments
         options |= options.pop("opt_vars", {})

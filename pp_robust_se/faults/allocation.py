@@ -9,6 +9,7 @@ is left to the method's own tests only if no forecast explains the conflict abou
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from pp_robust_se.errors import listing, warn
 from pp_robust_se.faults.first_fit import first_fit
@@ -30,7 +31,8 @@ _LEVELS = (0.1, 10.0)
 _LARGEST_FACTOR = 2.0
 _OTHER_DAYS = ((0.6, 0.0), (0.2, 1.0))  # the factors of consumers and of producers
 _TOSS_UP = 3.0  # in the sum of squares
-_STAGES, _ROUNDS = 3, 30
+_CHANCE = 1e-3  # a scatter that is less likely than this is too small
+_STAGES, _ROUNDS = 4, 30
 
 
 class Allocation:
@@ -68,8 +70,9 @@ class Allocation:
         trial.adopt(fit)
         if has_ammeters:
             fit = self._best_directions(trial, fit)
+        spread = 1.0
         for stage in range(_STAGES):
-            level = self._levels(fit)
+            level = self._levels(fit) * spread
             if not stage:  # a bad meter must not yet make the forecasts look sharp
                 level = np.maximum(level, 1.0)
             elif np.array_equal(level, trial.level):
@@ -77,7 +80,7 @@ class Allocation:
             trial.level = level
             if (exam := trial.settle(fit)) is None:
                 break
-            fit = exam.fit
+            fit, spread = exam.fit, spread * trial.excess_scatter(exam)
         if exam is not None:
             self._doubt_factors(trial, fit)
             if (self.forecasts.signs < 0).any():
@@ -238,6 +241,14 @@ class _Trial:
             for seed in seeds.tolist():
                 self._resolve(exam, self._rivals(exam, size, seed), is_read, before)
         return exam
+
+    def excess_scatter(self, exam: Examination) -> float:
+        """Return how many times too small the scatter is, if the meters clearly show it; else 1."""
+        rows = self._is_forecast & ~self._allocation.is_set_point & (self._widening == 1)
+        squares, freedom = (exam.scaled[rows] ** 2).sum(), exam.sensitivity[rows].sum()
+        if freedom < 1 or special.chdtrc(freedom, squares) > _CHANCE:
+            return 1.0
+        return float(_rounded(np.sqrt(squares / freedom), 1.05))
 
     def _rivals(self, exam: Examination, size: Floats, seed: int) -> Integers:
         """List the rows that could each be the cause of a row's conflict, the likeliest first."""

@@ -24,9 +24,9 @@ _VERSION = tuple(int(part) for part in pandapower.__version__.split(".")[:2])
 _POWER_OUT_OF_SERVICE = complex(np.nan, np.nan) if _VERSION >= (3, 5) else 0j  # as in res_bus
 
 
-def clear_results(net: Net, names: Iterable[str] = ()) -> None:
-    """Empty these tables of an earlier estimate, or else all, so that none looks current."""
-    for name in names or [key for key in net if key.startswith("res_") and key.endswith("_est")]:
+def clear_results(net: Net, spare: Iterable[str] = ()) -> None:
+    """Empty the tables of an earlier estimate, so that none looks current, but `spare` some."""
+    for name in {key for key in net if key.startswith("res_") and key.endswith("_est")} - {*spare}:
         if isinstance(net.get(name), pd.DataFrame) and len(net[name]):
             net[name] = net[name].iloc[:0].copy()
 

@@ -1,5 +1,7 @@
 """Forecasts: the net's own loads and generation, checked against power flows of other values."""
 
+import copy
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -9,6 +11,7 @@ import pytest
 import helpers as h
 import pp_robust_se as rse
 from feeders import metered, substation
+from forecasts import compare
 
 pytestmark = pytest.mark.filterwarnings("error::pp_robust_se.EstimationWarning")
 METHODS = ["fast_wls", "lnr", "ltsr", "dwls", "hybrid_wlav", "gram"]
@@ -166,3 +169,36 @@ def test_bad_forecasts_are_refused():
     net.load.loc[0, ["forecast_std", "p_mw"]] = 0.1, np.nan
     with pytest.raises(rse.UnobservableError):
         pp.estimate(net, algorithm="ltsr", forecasts=True)
+
+
+def test_a_scatter_that_is_too_small_is_raised():
+    net, random = pn.case33bw(), np.random.default_rng(0)
+    truth = copy.deepcopy(net)
+    truth.load["scaling"] = random.normal(0.6, 0.18, len(net.load))
+    h.flows(h.voltages(h.solved(truth), [0]), which=[0], sides=["from"], std=0.01)
+    net.measurement = h.on_elements(truth, "load", net.load.index[::2], std=2e-4).measurement
+    pp.estimate(net, algorithm="ltsr", forecasts=0.15, uncertainty=True)
+    relative = (net.res_load_est["p_std_mw"] / net.res_load_est["p_mw"])[1::2]
+    assert 0.22 < relative.median() < 0.45
+    assert (net.res_measurement_est["status"] == "ok").all()
+
+
+def test_a_substation_and_forecasts_beat_the_power_flow_and_know_their_errors():
+    found = compare(pn.mv_oberrhein(), trials=3)
+    assert found["loads"] < 0.4 and found["currents"] < 0.2
+    assert found["currents"] < 1.05 * found["af-wls currents"]
+    assert 0.9 < found["loads held"] < 0.99 and 0.9 < found["loadings held"] < 0.99
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_tables_survive_a_file_and_go_with_a_stock_estimate(tmp_path):
+    net = substation(pv_mw=0.5)
+    metered(net)
+    pp.estimate(net, algorithm="ltsr", forecasts=True)
+    pp.to_json(net, tmp_path / "net.json")
+    pd.testing.assert_frame_equal(
+        pp.from_json(tmp_path / "net.json").res_forecast_est, net.res_forecast_est
+    )
+    rse.simulate_measurements(net, power_std_mw=0.01, seed=0)
+    pp.estimate(net, algorithm="wls")
+    assert net.res_forecast_est.empty and net.res_load_est.empty

@@ -54,7 +54,7 @@ class HybridWlav(Method):
                 warn("No reading was received in this frame, so the last estimate is repeated.")
             value = np.where(received, values * self.problem.meters.scale, 0.0)
             tracked = tracker.step(value, received & ~scada)
-            if not (received & scada).any():
+            if not (received & scada & ~self.problem.meters.is_forecast).any():
                 return tracked
         solution = self._scanner.partial(values, tracker, tracked)
         if solution.fit.converged:

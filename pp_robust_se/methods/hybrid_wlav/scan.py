@@ -31,8 +31,10 @@ class Scanner:
 
     def is_complete(self, values: Floats) -> bool:
         """Tell whether a frame has nearly all SCADA rows, and sees all that the meters can."""
-        scada, received = self._channels.scada, ~np.isnan(values)
-        if np.count_nonzero(received & scada) < max(_COMPLETE * np.count_nonzero(scada), 1):
+        is_forecast, received = self._problem.meters.is_forecast, ~np.isnan(values)
+        scada = self._channels.scada & ~is_forecast
+        least = max(_COMPLETE * np.count_nonzero(scada), not is_forecast.any())
+        if np.count_nonzero(received & scada) < least:
             return False
         return self._sees_all(received & ~self._dead(values))
 
@@ -163,7 +165,8 @@ class Scanner:
             return solution
         value = np.nan_to_num(values * self._problem.meters.scale)
         coverage = replace(frame.coverage, rows=frame.coverage.rows & real)
-        frame = Frame(frame.readings._replace(value=value), received, coverage)
+        readings = frame.readings._replace(value=value)
+        frame = Frame(readings, received, coverage, frame.forecast_verdict)
         if not solution.fit.converged:
             return Solution(frame, solution.fit)
         bad, suspect, critical = (

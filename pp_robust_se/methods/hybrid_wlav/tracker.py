@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_robust_se.fitting.problem import Frame, Problem, Solution, node_std
+from pp_robust_se.fitting.uncertainty import flow_std
 from pp_robust_se.methods.hybrid_wlav.channels import Channels
 from pp_robust_se.methods.hybrid_wlav.clocks import Clocks, name_clocks
 from pp_robust_se.methods.hybrid_wlav.least_absolute import LinearSolver
@@ -87,7 +88,10 @@ class Tracker:
             idle = stuck & (trial.misfit < AGREES) & (not self._repeats.noisy)
         rows = linear.rows(inside, options.scada_share)
         fit = trial.fit if trial and not options.uncertainty else self._solver.least_squares(rows)
-        std = node_std(problem.layout, self._solver.system) if options.uncertainty else None
+        std = flows = None
+        if options.uncertainty:
+            std = node_std(problem.layout, self._solver.system)
+            flows = flow_std(problem.layout, self._solver.system, linear.state, dc=False)
         if options.tracker == "wlav" and fit.converged:
             fit = self._solver.least_absolute(rows, fit)
             if trial and fit.converged:
@@ -121,6 +125,7 @@ class Tracker:
             ],
             faults=[(tested & channels.row_mask(stuck), "frozen")] if stuck.any() else [],
             node_std=std,
+            flow_std=flows,
         )
         name_clocks(problem, channels, solution, self._clocks.turn, heard)
         return solution
