@@ -161,6 +161,8 @@ def _assume_dc_lines_in_bus_rows(plan: Plan, coverage: Coverage) -> None:
 
 def _assume_slack_angles(plan: Plan, coverage: Coverage) -> None:
     network, meters = plan.layout.network, plan.layout.meters
+    if coverage.seen[network.slack_node, ANGLE].all():
+        return
     on_pmu_time = network.island[meters.node[coverage.rows & meters.is_angle]]
     for node, angle in zip(network.slack_node, network.slack_angle, strict=True):
         if not coverage.seen[node, ANGLE] and network.island[node] not in on_pmu_time:
@@ -200,10 +202,11 @@ def restrict(plan: Plan, coverage: Coverage, spared: Integers | None = None) -> 
         coverage.rows = coverage.rows & ~lost[layout.rows.slot // 2]
         coverage.binding[lost[layout.constraints.site]] = False
         # The rows that went may have stood in for a slack's angle.
-        angles = layout.meters.node[coverage.rows & layout.meters.is_angle]
-        coverage.floating &= np.isin(layout.network.island, layout.network.island[angles])
+        if coverage.floating.any():
+            angles = layout.meters.node[coverage.rows & layout.meters.is_angle]
+            coverage.floating &= np.isin(layout.network.island, layout.network.island[angles])
         coverage.seen = coverage.determined(plan, coverage.rows)
         _assume_slack_angles(plan, coverage)
         coverage.seen &= ~unseen[:n_nodes, None]
-        if (coverage.seen.all(axis=1) | unseen[:n_nodes]).all():
+        if (coverage.unseen == unseen[:n_nodes]).all():
             return coverage

@@ -235,6 +235,10 @@ def _tie(
                 group[_root(group, vertex)] = ground
         for vertex in range(ground):
             group[vertex] = _root(group, vertex)
+            count += group[vertex] != ground
+        if not count:
+            continue
+        count = 0
         for edge in range(len(graph.edges)):
             if group[graph.edges[edge, 0]] != group[graph.edges[edge, 1]]:
                 for p in range(graph.edge_start[edge], graph.edge_start[edge + 1]):

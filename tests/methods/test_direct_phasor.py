@@ -394,3 +394,20 @@ def test_a_series_keeps_dropouts_rejections_and_failures_apart():
 def test_wrong_options_are_named(options, words):
     with pytest.raises(rse.EstimationError, match=words):
         rse.Estimator(mesh(), "direct_phasor", **options)
+
+
+@pytest.mark.parametrize("name", ["mesh", "transformers", "equivalents", "short line"])
+def test_an_updated_factor_gives_what_a_new_one_does(name):
+    net, random = solvable(name), np.random.default_rng(0)
+    options = {"zero_injection": "auto", "unobservable": "skip"}
+    updating, renewing = (rse.Estimator(net, "direct_phasor", **options) for _ in range(2))
+    exact, std = net.measurement[["value", "std_dev"]].to_numpy().T
+    for _ in range(12):
+        values = exact + std * random.standard_normal(len(std))
+        values[random.random(len(std)) < 0.15] = np.nan
+        renewing.reset()
+        found, expected = updating.run(values), renewing.run(values)
+        np.testing.assert_allclose(found.vm_pu, expected.vm_pu, atol=1e-9)
+        np.testing.assert_allclose(found.va_degree, expected.va_degree, atol=1e-7)
+        assert found.degrees_of_freedom == expected.degrees_of_freedom
+    assert updating._pipeline.method._gains[0]._updater is not None

@@ -11,7 +11,8 @@ from pp_robust_se.methods.direct_phasor import kernels
 from pp_robust_se.methods.direct_phasor.kernels import Operator, Pairs, Terms, Work
 from pp_robust_se.methods.direct_phasor.model import PhasorModel, diagonal, stacked
 from pp_robust_se.methods.direct_phasor.system import ComplexSystem
-from pp_robust_se.numerics.kernel import Complexes, Floats, Mask, as_indices
+from pp_robust_se.methods.direct_phasor.update import Updater
+from pp_robust_se.numerics.kernel import Complexes, Floats, Mask
 
 _REMEMBERED_FACTORS = 6
 _ROUNDING = 1e-9  # pu: a larger error on exact readings calls for iterative refinement
@@ -35,19 +36,30 @@ class Factor:
         refinement, and without.
     """
 
-    def __init__(self, gain: Gain, used: Mask, held: Mask) -> None:
+    def __init__(self, gain: Gain, used: Mask, held: Mask, updater: Updater | None = None) -> None:
         self.gain, self.used, self.held = gain, used, held
         model, system = gain.model, gain.system
         weight, extra = gain.weigh(used)
-        system.factorize(weight, held)
-        self.lost = system.blocks.dropped.any(axis=1) & ~held
+        if updater is None:
+            system.factorize(weight, held)
+            self.lost = system.blocks.dropped.any(axis=1) & ~held
+            (lower, pivots), determined = system.scalar_factor(), system.blocks.freedom
+        else:
+            lower, pivots, _, cancellation = updater.without(used, held)
+            self.lost = (pivots == 0).take(system.rank) & ~held
+            determined = 2 * int(np.count_nonzero(pivots > 0) - np.count_nonzero(pivots < 0))
         self.is_singular = bool(self.lost.any())
-        self.freedom = 2 * int(used[: model.n_phasors].sum()) - system.blocks.freedom
-        lower, pivots = system.scalar_factor()
-        rank = as_indices(system.rank)
+        self.freedom = 2 * int(np.count_nonzero(used[: model.n_phasors])) - determined
+        rank = system.blocks.structure.rank
         self.operator = Operator(gain.pairs, extra, lower, pivots, used, 1, rank, model.offsets)
         self.leverage = system.row_variance()[: model.n_phasors] if gain.tested else np.zeros(0)
-        self.error = self.raw_error = self._flat_error()
+        # Rounding goes with the cancellation in the pivots, which spares an update the trial.
+        known = (
+            np.inf
+            if updater is None
+            else gain.rounding * max(cancellation / updater.whole.cancellation, 1.0)
+        )
+        self.error = self.raw_error = known if known < _ROUNDING else self._flat_error()
         while self.error > _ROUNDING and self.operator.passes < gain.most_passes:
             self.operator = self.operator._replace(passes=self.operator.passes + 1)
             self.error = self._flat_error()
@@ -88,7 +100,7 @@ class Gain:
     With `tested`, each factor also gets the variances of the residuals.
     """
 
-    most_passes = _MOST_PASSES
+    most_passes, updates = _MOST_PASSES, True
 
     def __init__(self, model: PhasorModel, system: ComplexSystem, tested: bool = False) -> None:
         self.model, self.system, self.tested = model, system, tested
@@ -98,11 +110,27 @@ class Gain:
         exact = np.arange(model.n_phasors, n_rows)
         self._multipliers = exact, system.multiplier_rank, np.ones(len(exact))
         self.factors: dict[bytes, Factor] = {}
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all factors."""
+        self.factors.clear()
+        self._updater: Updater | None = None
+        self.rounding = np.inf  # the `raw_error` with all phasors, once there is an updater
+
+    def _new_factor(self, used: Mask, held: Mask) -> Factor:
+        """Factorize; once the phasors have changed twice, by updating the factor with all."""
+        if self._updater is None and len(self.factors) > 1 and self.updates and not self.tested:
+            self._updater = Updater(self.system, self.model.source)
+            self.rounding = Factor(
+                self, np.ones_like(used), self.model.source, self._updater
+            ).raw_error
+        return Factor(self, used, held, self._updater)
 
     def factor(self, used: Mask, held: Mask) -> Factor:
         """Return the factor for some rows of B."""
         key = np.packbits(used).tobytes() + np.packbits(held).tobytes()
-        found = self.factors.pop(key) if key in self.factors else Factor(self, used, held)
+        found = self.factors.pop(key) if key in self.factors else self._new_factor(used, held)
         self.factors[key] = found
         if len(self.factors) > _REMEMBERED_FACTORS:
             del self.factors[next(iter(self.factors))]
@@ -120,6 +148,8 @@ class Gain:
 
 class ApproximateGain(Gain):
     """The gain matrix with pseudo-measurements at unmetered ends, or without its imaginary part."""
+
+    updates = False
 
     def __init__(self, model: PhasorModel, real: bool, pseudo: bool | str) -> None:
         self.model, self._real, self._balanced = model, real, pseudo == "balanced"

@@ -100,7 +100,7 @@ class DirectPhasor(Method):
 
     def reset(self) -> None:
         for gain in self._gains:
-            gain.factors.clear()
+            gain.reset()
 
     def estimate(self, values: Floats) -> Solution:
         value, received = values * self.problem.meters.scale, ~np.isnan(values)

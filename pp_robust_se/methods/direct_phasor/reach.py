@@ -32,6 +32,7 @@ class Reaches:
 
     def __init__(self, problem: Problem, model: PhasorModel) -> None:
         self._problem, self._model = problem, model
+        self._usable = ~np.any([rows for rows, _ in problem.unusable], axis=0)
         self._without_angle: dict[bytes, Integers] = {}
         self._known: dict[tuple[bytes, bytes], Reach] = {}
 
@@ -40,7 +41,7 @@ class Reaches:
         model, pattern = self._model, np.packbits(received).tobytes()
         lone = self._without_angle.get(pattern)
         if lone is None:
-            lone = np.flatnonzero(~received[model.phasors.angle] & ~model.is_voltage)
+            lone = np.flatnonzero(~received.take(model.phasors.angle) & ~model.is_voltage)
             self._without_angle = {pattern: lone}
         zero = lone[values[model.phasors.magnitude[lone]] == 0]
         key = pattern, zero.tobytes()
@@ -52,21 +53,21 @@ class Reaches:
 
     def _find(self, received: Mask, zero: Integers) -> Reach:
         problem, model = self._problem, self._model
-        whole = received[model.phasors.angle] & received[model.phasors.magnitude]
+        whole = received.take(model.phasors.angle) & received.take(model.phasors.magnitude)
         whole[zero] = True
-        usable = ~np.any([rows for rows, _ in problem.unusable], axis=0)
-        coverage = self._cover(model.to_rows(whole) & usable)
+        usable, paired = self._usable, model.to_rows(whole)
+        coverage = self._cover(paired & usable)
         binding = coverage.binding[model.constraint, 0]
-        used = np.append(coverage.rows[model.phasors.magnitude], binding)
+        used = np.append(coverage.rows.take(model.phasors.magnitude), binding)
         coverage.rows = coverage.rows & received
-        halves = np.flatnonzero(model.to_rows(~whole) & received & usable)
+        halves = np.flatnonzero(~paired & received & usable)
         return Reach(
             coverage,
             problem.weight * coverage.rows,
             np.flatnonzero(~received),
             [(halves, "the other half of its phasor was not received")],
             used,
-            model.source | ~coverage.seen.all(axis=1),
+            model.source | coverage.unseen,
             problem.start.idle(coverage),
         )
 
@@ -75,7 +76,9 @@ class Reaches:
         problem, model = self._problem, self._model
         layout, n_nodes = problem.layout, model.n_nodes
         held = np.zeros((layout.n_variables, 2), dtype=bool)
-        held[:n_nodes], held[n_nodes:] = model.source[:, None], layout.injections.unread(rows)
+        held[np.flatnonzero(model.source)] = True
+        if layout.n_variables > n_nodes:
+            held[n_nodes:] = layout.injections.unread(rows)
         binding = np.zeros((len(layout.constraints.site), 2), dtype=bool)
         binding[model.constraint] = True
         coverage = Coverage(
@@ -91,7 +94,7 @@ class Reaches:
         if unseen.any():
             if problem.options.unobservable == "raise":
                 raise unobservable(problem, unseen)
-            if not (restrict(problem.plan, coverage).seen.all(axis=1) & ~model.source).any():
+            if not (~restrict(problem.plan, coverage).unseen & ~model.source).any():
                 raise unobservable(problem, unseen, skippable=False)
         return coverage
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_robust_se.methods.direct_phasor.kernels import Terms
-from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask
+from pp_robust_se.numerics.kernel import Complexes, Floats, Indices, Integers, Mask
 from pp_robust_se.numerics.sparse.gain import Constraints, GainSystem
 
 _REAL = 1e-12  # imaginary parts of L below this are rounding error
@@ -47,7 +47,7 @@ class ComplexSystem:
         place = np.arange(len(row)) - start[column]
         below = np.flatnonzero(place)
         self._below = below[np.argsort((place - self.size * depth[column])[below], kind="stable")]
-        self._lower = Terms.of(row[self._below], column[self._below], np.zeros(0))
+        self.lower = Terms.of(row[self._below], column[self._below], np.zeros(0))
 
     def factorize(self, weight: Floats, held: Mask, turn: Complexes | None = None) -> None:
         """Factorize with a weight per row, and some variables `held` at zero.
@@ -71,7 +71,13 @@ class ComplexSystem:
         if abs(imag).max(initial=0.0) < _REAL:
             imag = np.zeros(0)
         first, _, _, last = factor.take(self._diagonal, axis=0).T
-        return self._lower._replace(real=0.5 * (a + d), imag=imag), 0.5 * (first + last)
+        return self.lower._replace(real=0.5 * (a + d), imag=imag), 0.5 * (first + last)
+
+    def places(self) -> Indices:
+        """Return where `lower` has the entries of the factor's pattern, but for its diagonal."""
+        place = np.zeros(len(self.blocks.factor), dtype=np.uint32)
+        place[self._below] = np.arange(len(self._below))
+        return place
 
     def row_variance(self) -> Floats:
         """Return the diagonal of A inv(G) A^H."""

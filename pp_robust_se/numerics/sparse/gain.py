@@ -37,7 +37,7 @@ from pp_robust_se.numerics.sparse.local_inverse import LocalInverse
 from pp_robust_se.numerics.sparse.schedule import Schedule
 from pp_robust_se.numerics.sparse.symbolic import elimination_rank, factor_pattern, locate
 
-_PIVOT_FLOOR = 1e-14  # of the diagonal entry: below this, a pivot is rounding error
+PIVOT_FLOOR = 1e-14  # of the diagonal entry: below this, a pivot is rounding error
 _LOOSE_PIVOT_FLOOR = 1e-10
 
 
@@ -129,7 +129,7 @@ class GainSystem:
             self._column,
             self.pattern.start,
             as_indices(self.rank),
-            np.where(loose, _LOOSE_PIVOT_FLOOR, _PIVOT_FLOOR),
+            np.where(loose, _LOOSE_PIVOT_FLOOR, PIVOT_FLOOR),
             as_indices(self.constraints.site),
             as_indices(self.multiplier_rank),
             as_indices(link_entry),
