@@ -102,6 +102,8 @@ class _Writer:
             times = self._finest.append(times).astype(str)[len(self._finest) :]
         tables = {name: getattr(series, name) for name in _BY_INSTANT} | series.tables
         for name, table in tables.items():
+            if table.columns.names == ["bus", "phase"]:  # one header line, as in 12_a
+                table = table.set_axis([f"{bus}_{phase}" for bus, phase in table.columns], axis=1)
             self._outputs.append(name, table.set_axis(times))
         bad, suspect = flattened(series._outcomes.bad), flattened(series._outcomes.suspect)
         instant, row = map(np.append, bad, suspect)

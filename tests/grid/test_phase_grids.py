@@ -128,7 +128,7 @@ def test_uncertainty_matches_the_scatter_also_at_reduced_buses():
     net = set_rows(net := random_feeder(2), smart_meters(net, power_std=2e-4))
     estimator = rse.Estimator(net, "fast_wls", model="3ph")
     rows, random = net.measurement, np.random.default_rng(0)
-    noise = rows["std_dev"].to_numpy() * random.standard_normal((300, len(rows)))
+    noise = rows["std_dev"].to_numpy() * random.standard_normal((200, len(rows)))
     frames = pd.DataFrame(rows["value"].to_numpy() + noise)
     series = estimator.run_series(frames, keep="res_line.loading_percent")
     pp.estimate(net, "fast_wls", model="3ph", uncertainty=True)

@@ -9,6 +9,7 @@ from pp_robust_se.metering.layout import Layout
 NAME = "phase"
 ADVICE = "check which phase the meter is connected to, and correct the column phase"
 PRICE = -3.0  # beside a gross error's: its size is known, but there are two phases to choose from
+RARER = 6.0  # than a wrong phase is a gross error in the voltage of a meter that could have one
 LISTED_PRICE = 2.0  # in all, for the phase on which the net has the customer
 
 

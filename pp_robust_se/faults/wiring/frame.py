@@ -23,6 +23,7 @@ from pp_robust_se.faults.wiring.moves import (
 )
 from pp_robust_se.faults.wiring.polarity import with_signs_turned
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
+from pp_robust_se.metering.meters import V
 from pp_robust_se.metering.phases.layout import PhaseLayout
 from pp_robust_se.numerics.kernel import Floats, Integers
 from pp_robust_se.numerics.phases import WIRINGS
@@ -69,6 +70,7 @@ def _compare(problem: Problem, exam: Examination, price: float) -> _Comparison:
     some = shortlist(layout, moves.promise(price), moves.wirings)
     effects, place = moves.effects(some)[0], some // len(WIRINGS)
     toll = tolls(prices(layout, price), moves.wirings, some)
+    price += phase.RARER
     alone = effects.changes(np.zeros(len(some), dtype=bool), place, toll, price)
     return _Comparison(some, alone, rewired(moves.wirings, some[effects.best(place, toll, price)]))
 
@@ -102,7 +104,9 @@ class _Rewiring:
         wirings = self._wirings(solution)
         place = np.flatnonzero(wirings)
         listed = choices(self._layout).listed[place, wirings[place]]
-        solution.cost += phase.LISTED_PRICE * listed.sum()
+        out = solution.fit.readings.weight < solution.fit.readings.nominal
+        out &= (self._layout.meters.quantity == V) & (choices(self._layout).place_of_row >= 0)
+        solution.cost += phase.LISTED_PRICE * listed.sum() + phase.RARER * out.sum()
         for count in range(len(place) - listed.sum()):
             before = (solution.n_faults or 0) + count
             solution.cost += price_of_next(self._n_rows, before, None) + phase.PRICE
