@@ -52,6 +52,8 @@ nav:
       - Read files: file-formats.md
       - Estimate a series: series.md
       - Estimate a distribution grid: distribution.md
+      - Estimate live from PMUs: live.md
+      - Read IEEE C37.118: c37118.md
       - Find what to fix: report.md
       - Plan meters: observability.md
       - Simulate readings: simulation.md

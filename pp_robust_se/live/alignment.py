@@ -26,7 +26,7 @@ _FAR = 5.0  # a source that is further off has a wrong clock, not a slow link
 _SLACK = 0.1  # of the host's clock
 _QUIET = 1.0  # beyond `wait` and two frames: a source is no longer waited for
 _PATIENCE, _LONGEST_PATIENCE = 0.5, 0.8  # off the timeline, before a vote
-_MUSTER = 2.0  # the longest that the first frame waits for the other sources' first
+_MUSTER = 1.0  # a first frame that the host's clock doubts waits so long for the other sources
 _DRIFT = 0.01  # seconds a second: how fast the timeline's promptest arrival is forgotten
 _NO_READINGS = np.zeros(0, dtype=np.int64), np.zeros(0)
 _MOST_HELD, _MOST_OPEN = 1024, 4096
@@ -69,6 +69,7 @@ class Sender:
     wild: int = 0
     rate: int = 1
     answered: bool = False  # with a frame, or with a failure
+    awaited: bool = False  # it has been asked for data, and its first frame is due
     heard: float = -math.inf
     stamp: int = 0
     accepted: int | None = None  # its newest stamp on the timeline
@@ -168,7 +169,7 @@ class Aligner:
     def add(self, source: int, piece: Piece) -> None:
         """Take in a frame."""
         sender = self.senders[source]
-        sender.frames += 1
+        sender.frames, sender.awaited = sender.frames + 1, False
         sender.answered, sender.heard, sender.stamp = True, piece.arrival, piece.stamp
         if self._newest is None:
             sender.hold(piece)
@@ -178,16 +179,20 @@ class Aligner:
 
     def gone(self, source: int) -> None:
         """Stop waiting for a source until it is heard again."""
-        self.senders[source].answered, self.senders[source].heard = True, -math.inf
+        sender = self.senders[source]
+        sender.answered, sender.awaited, sender.heard = True, False, -math.inf
 
     def deadline(self) -> float | None:
         """Return when `release` is next due, unless a frame comes first."""
         if self._open:
             return next(iter(self._open.values())).first + self._wait
-        firsts = [sender.held[0].arrival for sender in self.senders if sender.held]
-        if self._newest is None and firsts:
-            return min(firsts) + _MUSTER
-        return max(*firsts, self._read_until) + _SLACK if firsts else None
+        if not (firsts := [sender.held[0] for sender in self.senders if sender.held]):
+            return None
+        if self._newest is not None:
+            return max(self._read_until, *(piece.arrival for piece in firsts)) + _SLACK
+        return min(
+            p.arrival + max(self._wait, _MUSTER * (not self._is_timely(p.lead))) for p in firsts
+        )
 
     def release(self, read_until: float) -> Iterator[Instant]:
         """Yield in order the instants that are complete, or overdue.
@@ -217,7 +222,7 @@ class Aligner:
         """Tell whether no source still owes the oldest open instant, or one just before it."""
         instant = self._open[self._stamps[0]]
         skipped = (instant.stamp - self._released) / MICRO if self._released >= 0 else 0.0
-        return not any(
+        return not any(sender.awaited for sender in self.senders) and not any(
             (sender.number not in instant.senders and sender.is_due(instant.stamp))
             or skipped > 1.5 * sender.period
             for sender in self.senders
@@ -326,12 +331,15 @@ class Aligner:
         for sender, piece in sorted(pieces, key=lambda pair: pair[1].arrival):
             self._place(sender, piece)
 
+    def _is_timely(self, lead: float) -> bool:
+        return -_FAR < lead - self._host_lead() < _SLACK
+
     def _wins(self, party: list[Sender], rivals: list[Sender], leads: dict[Sender, float]) -> bool:
         """Tell which of two groups of sources has the better claim to the right time."""
         ours, theirs = (max(leads[sender] for sender in side) for side in (party, rivals))
 
         def claim(side: list[Sender], lead: float) -> tuple[float, ...]:
-            timely = -_FAR < lead - self._host_lead() < _SLACK
+            timely = self._is_timely(lead)
             steady = not all(sender.jumped for sender in side)
             if abs(ours - theirs) < _FAR:  # a link can only delay, so the first to report is right
                 return timely, steady, lead if timely else len(side), lead

@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,7 @@ class ScanFile:
         self._stop, self._lock = threading.Event(), threading.Lock()
         self._thread = threading.Thread(target=self._watch, name="scans", daemon=True)
         self._in_step = False
+        self._used: Any = None  # the instant of the last scan
 
     def __enter__(self) -> ScanFile:
         self._known = self._signature()
@@ -74,7 +76,10 @@ class ScanFile:
             while self._rows and self._is_due(self._rows[0][0], time):
                 taken, row = self._rows.popleft()
                 np.copyto(scan, row, where=~np.isnan(row))
+        self._used = time if taken is not None or self._used is None else self._used
         if taken is None:
+            if time - self._used > _IN_STEP:
+                self._tell(f"{self._path} has had no new scan for over a minute.")
             return False
         if isinstance(taken, pd.Timestamp) and taken.tz and abs(time - taken) > _IN_STEP:
             self._tell(f"A scan of {self._path} is used that is over a minute from the PMUs' time.")

@@ -274,7 +274,8 @@ class _Feed(Source):
         self._trouble: str | None = None
 
     def on_configuration(self, configuration: Configuration) -> None:
-        self._stream._aligner.senders[self.number].rate = configuration.rate
+        sender = self._stream._aligner.senders[self.number]
+        sender.rate, sender.awaited = configuration.rate, not sender.frames
         self._stream._rewire()
         self._checked = False
         if self.file is not None:

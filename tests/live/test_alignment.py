@@ -143,7 +143,7 @@ def test_a_lone_source_is_not_followed_for_a_few_wild_frames(error, end):
 def test_a_source_that_is_away_is_not_waited_for():
     run = Run(sending(), sending(lose=range(50, 300)), [])
     assert run.slots(0) == ALL and run.counts(1) == (250, 1, 0)
-    assert max(run.delays[150:300]) == 0
+    assert max(run.delays[150:300]) == 0 and max(run.delays) <= WAIT + 1e-9
 
 
 @pytest.mark.parametrize("wait", [0, 0.1])

@@ -138,7 +138,8 @@ def test_scans_are_taken_once_and_at_their_instant(net, tmp_path):
         rewrite((11, "1,2x"))
         assert "line 2" in wait_for(lambda: told and told.pop())
         rewrite((12, "8,9"))
-        assert wait_for(lambda: taken(500)) == [8, 9] and "over a minute" in told.pop()
+        assert wait_for(lambda: taken(500)) == [8, 9] and "over a minute from" in told.pop()
+        assert not taken(561) and "no new scan" in told.pop()
 
 
 def test_rolling_files_overwrite_and_delete_nothing_of_others(tmp_path):

@@ -51,7 +51,7 @@ class Stretch:
     Attributes
     ----------
     stream
-        The sender, if the file tells, and the IDCODE.
+        The sender, or else the name of the file, and the IDCODE.
     announcement : bytes
         The configuration's own frames.
     """
@@ -107,7 +107,10 @@ def _chunks(path: FilePath) -> Iterator[tuple[Any, bytes]]:
             if file.peek(4).startswith(pcap.MAGIC):
                 yield from pcap.payloads(file, path)
             else:
-                yield from (((None,), chunk) for chunk in iter(partial(file.read, _CHUNK), b""))
+                flow = (
+                    Path(path).stem.rsplit("-", 1)[0],
+                )  # rolled files differ in their last part
+                yield from ((flow, chunk) for chunk in iter(partial(file.read, _CHUNK), b""))
     except OSError as error:
         kind = MissingFileError if isinstance(error, FileNotFoundError) else FileFormatError
         raise kind(f"the file cannot be opened ({error.strerror or error}).", path) from None
