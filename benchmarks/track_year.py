@@ -12,6 +12,7 @@ With --quick a year has 20 days. Memory is the peak of the largest process, on L
 """
 
 import argparse
+import contextlib
 import os
 import subprocess
 import sys
@@ -135,7 +136,8 @@ if __name__ == "__main__":
     days = 20 if args.quick else 365
     if {"year", "decade"} & set(args.parts):
         case = named_day("case118")
-        track(*case, 1, args.jobs)  # compiles the kernels
+        with contextlib.redirect_stdout(None):
+            track(*case, 1, args.jobs)  # compiles the kernels
         once = track(*case, days, args.jobs)
         if "decade" in args.parts:
             longer = track(*case, 10 * days, args.jobs)

@@ -11,6 +11,8 @@ from helpers import chain, flows, row_of, solved, voltages
 from metered_days import day
 from pp_robust_se.faults.lasting import sample
 from pp_robust_se.faults.lasting.tally import Tally
+from pp_robust_se.faults.model.findings import Finding
+from pp_robust_se.methods.models import Variants
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_robust_se.EstimationWarning")
 
@@ -130,6 +132,17 @@ def test_meters_that_only_check_each_other_are_both_suspect():
     assert meters.index[meters.status != "ok"].tolist() == pair
     assert (meters.status[pair] == "suspect").all() and len(named(meters)) == 1
     assert meters.critical[flow(net, 1)] and np.isnan(meters.std_dev[flow(net, 1)])
+
+
+def test_a_meter_at_a_doubted_impedance_is_only_suspect(monkeypatch):
+    net, frames, _ = day(24)
+    near, far = flow(net, 4), flow(net, 10)
+    frames[[near, far]] += 2.0
+    doubt = Finding("line", 4, "x_ohm_per_km", 1.0, 1.1, 0.01, "suspect", "")
+    monkeypatch.setattr(Variants, "impedances", lambda self, frames: [doubt])
+    meters = meters_of(net, frames)
+    assert meters.status[[near, far]].tolist() == ["suspect", "bad"]
+    assert "impedance of line 4" in meters.reason[near]
 
 
 def test_a_long_series_is_sampled_alike_in_any_chunks(monkeypatch):

@@ -249,7 +249,7 @@ class MeterTable:
         """A wrong impedance makes the meters at its ends look steadily off."""
         network, steady = problem.network, np.isin(self._fault, ["bias", "scale"])
         for table, label in branches:
-            position = network.labels[table].get_indexer([label])
+            position = np.flatnonzero(network.labels[table] == label)
             ends = network.ends[network.terminals(table, position, 0) // 2]
             rows = steady & (self._status == "bad")
             rows &= np.isin(problem.meters.node[: len(rows)], ends)
