@@ -11,6 +11,7 @@ from pp_robust_se.grid.remodel import BRANCH_TABLES, remodelled
 from pp_robust_se.grid.states import Differences
 from pp_robust_se.metering.injections import Injections
 from pp_robust_se.metering.layout import Layout
+from pp_robust_se.numerics.kernel import Floats
 
 _NUMBERS = (("measurement", "value"), ("measurement", "std_dev"))
 
@@ -33,6 +34,21 @@ def following(old: Problem, net: Net, changed: Differences | None) -> Problem:
         return problem
     zero, shunts = options.zero_injection, options.bus_power_includes_shunts
     return Problem(net, options, Layout(net, zero, shunts, network=network))
+
+
+def carried(old: Problem, state: Floats, new: Problem) -> Floats | None:
+    """Turn a state into one of a changed net; None if that has nodes of which it knows nothing."""
+    before, after = old.network, new.network
+    if before.ends.shape != after.ends.shape:
+        return None
+    source = np.full(after.n_nodes + 1, -1)
+    known = before.active & after.active
+    source[after.ends[known]] = before.ends[known]
+    source[after.bus_node] = before.bus_node
+    if (source[:-1] < 0).any():
+        return None
+    extras, size = state[before.n_nodes :], new.layout.n_variables - after.n_nodes
+    return np.vstack([state[source[:-1]], extras if len(extras) == size else np.zeros((size, 2))])
 
 
 def _with_same_sites(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,14 +124,19 @@ class Problem:
         system = system or GainSystem(layout.pattern, layout.constraints, loose=extra)
         model = layout.dc_model() if options.model == "dc" else layout.ac_model()
         self.solver = GaussNewton(model, system, layout.sites, layout.rows, layout.offsets, n_nodes)
-        linear = model if options.model == "dc" else layout.start_model()
-        self._models: tuple[Any, Any] = model, linear
+        self._models: list[Any] = [model]
         self._loaded: Floats | None = None  # the values whose forecasts are in those
-        self.start = Start(layout, system, model, linear)
         self.state: Floats | None = None
         self.wirings: Integers | None = None
         self.allocate: Callable[[Frame], Frame] | None = None
         self._coverages: dict[bytes, tuple[Coverage, Floats]] = {}
+
+    @cached_property
+    def start(self) -> Start:
+        """What makes first states."""
+        model = self._models[0]
+        self._models.append(model if self.options.model == "dc" else self.layout.start_model())
+        return Start(self.layout, self.solver.system, *self._models)
 
     def _unusable_rows(self) -> list[tuple[Mask, str]]:
         meters = self.meters

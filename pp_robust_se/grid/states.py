@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError
 from pp_robust_se.grid.branches import Net
@@ -48,7 +47,7 @@ def snapshot(net: Net) -> Net:
         elif name.startswith("res_") and name not in _STARTS:
             del own[name]
         elif isinstance(entry, pd.DataFrame | dict) and not name.startswith("_"):
-            own[name] = entry.copy()
+            own[name] = entry.copy() if len(entry) or isinstance(entry, dict) else entry.copy(False)
         elif not (name.startswith("_") or np.isscalar(entry)):
             own[name] = None  # a user's own object, which might not reach a worker
     return own
@@ -61,20 +60,13 @@ def differences(old: Net, new: Net) -> Differences | None:
     found: Differences = {}
     for name in {*old, *new}.difference(_UNUSED):
         before, after = old.get(name), new.get(name)
-        if name.startswith(("res_", "_")) or not isinstance(
-            after if before is None else before, pd.DataFrame
-        ):
+        tables = [one for one in (before, after) if isinstance(one, pd.DataFrame)]
+        if name.startswith(("res_", "_")) or not any(len(table.index) for table in tables):
             continue
-        if not (isinstance(before, pd.DataFrame) and isinstance(after, pd.DataFrame)):
-            return None
-        if not (len(before.index) or len(after.index)) or (
-            name != "measurement" and before.equals(after)
-        ):
-            continue
-        if not (before.index.equals(after.index) and before.columns.equals(after.columns)):
+        if len(tables) < 2 or not all(map(pd.Index.equals, before.axes, after.axes)):
             return None
         for (column, first), (_, second) in zip(before.items(), after.items(), strict=True):
-            if len(positions := _differing(first.to_numpy(), second.to_numpy())):
+            if len(positions := _differing(first.values, second.values)):
                 found[name, column] = positions
     return found
 
@@ -82,12 +74,17 @@ def differences(old: Net, new: Net) -> Differences | None:
 def refreshed(old: Net, new: Net, changed: Differences) -> Net:
     """Return a snapshot of `new` that shares the unchanged tables with an `old` one."""
     own = copy.copy(old)
-    for name in {table for table, _ in changed}.union(set(_STARTS) & set(new)):
+    for name in set(_STARTS) & set(new):
         own[name] = new[name].copy()
+    for table in {table for table, _ in changed}:
+        own[table] = old[table].copy(deep=False)
+    for table, column in changed:
+        own[table][column] = new[table][column].copy()
     return own
 
 
-def _differing(first: NDArray[Any], second: NDArray[Any]) -> Integers:
+def _differing(first: Any, second: Any) -> Integers:
+    first, second = np.asarray(first), np.asarray(second)
     if first.dtype == second.dtype and first.tobytes() == second.tobytes():  # also the same objects
         return np.zeros(0, dtype=np.int64)
     if first.dtype == second.dtype and first.dtype.kind in "biuf":

@@ -24,6 +24,7 @@ class TapChanger(NamedTuple):
     low: float
     high: float
     whole: bool  # it has a table of characteristics, so only whole positions exist
+    nodes: frozenset[int]  # at its buses
     terminals: Integers
     step: Complexes  # (terminals, 2): the slope by its position of `Network.terminal_admittance`
 
@@ -55,6 +56,8 @@ def tap_changers(net: Net, network: Network, *, idle: bool = False) -> list[TapC
         turn = abs(np.log(models.tap / network.tap[branches])).reshape(-1, len(places)).max(axis=0)
         step = step.reshape(-1, len(places), 2, 2).swapaxes(0, 1).reshape(len(places), -1, 2)
         terminals = 2 * branches.reshape(-1, len(places)).T[:, :, None] + np.arange(2)
+        terminals = terminals.reshape(len(places), -1)
+        nodes = np.where(network.terminal_bus[terminals] >= 0, network.ends.flat[terminals], -1)
         reach = np.ceil(_REACH * abs(move[places]) / np.maximum(turn, 1e-30))
         columns = zip(
             net[table].index[places].tolist(),
@@ -62,7 +65,8 @@ def tap_changers(net: Net, network: Network, *, idle: bool = False) -> list[TapC
             np.where(np.isnan(low[places]), position[places] - reach, low[places]).tolist(),
             np.where(np.isnan(high[places]), position[places] + reach, high[places]).tolist(),
             whole[places].tolist(),
-            terminals.reshape(len(places), -1),
+            (frozenset(one) - {-1} for one in nodes.tolist()),
+            terminals,
             step / move[places, None, None],
             strict=True,
         )

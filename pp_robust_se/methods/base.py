@@ -64,6 +64,9 @@ class Method:
     def learn(self, result: Result) -> None:
         """Take note of what a series found in a frame that `estimate_many` did not solve."""
 
+    def resume(self, rejected: Mask) -> None:
+        """Take as a hint for the next frame the rows that another model's estimate rejected."""
+
     def restarts(self, values: Floats) -> Mask:
         """Mark the frames of a series whose estimates do not depend on earlier ones."""
         return np.ones(len(values), dtype=bool)

@@ -21,7 +21,7 @@ from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.model.search import Correction, Model, ModelSearch, changes_of, mark_ties
 from pp_robust_se.faults.model.wiring import Wiring
 from pp_robust_se.faults.table_mistakes import TableMistakes
-from pp_robust_se.fitting.following import following
+from pp_robust_se.fitting.following import carried, following
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.states import Change, value_of, with_changes
@@ -120,7 +120,9 @@ class Variants:
         changed = {at: np.unique(net[at[0]].index.get_indexer(some)) for at, some in labels.items()}
         with collected_warnings([]):  # they were given for the net itself
             problem = following(near.problem, net, changed)
-            return Prepared(net, problem, type(near.method), changes)
+            prepared = Prepared(net, problem, type(near.method), changes)
+        prepared.wiring.resting = self.own.wiring.resting
+        return prepared
 
 
 class ProblemOf:
@@ -236,12 +238,12 @@ class Models:
         def allowed(change: Change) -> bool:
             return change.parameter != "tap_pos" or change[:2] not in self._free
 
-        def explain(changes: Changes) -> Scene | None:
-            return trials.scene(self._with(changes))
+        def explain(changes: Changes, warm: Scene | None, freed: Sequence[int]) -> Scene | None:
+            return trials.scene(self._with(changes), warm, freed)
 
         before = changes_of(self._corrections)
         search = ModelSearch(self.variants.of(self.states).net, explain, allowed)
-        start = scene if self._policy == "correct" else explain(before)
+        start = scene if self._policy == "correct" else explain(before, None, ())
         found = search.run(Model(self._corrections, start) if start else Model((), scene))
         self._corrections = found.corrections
         if self._policy == "correct":
@@ -324,8 +326,13 @@ class _Trials:
             frozenset(first.changes): (first, self.first, [])
         }
 
-    def scene(self, changes: Changes, warm: Scene | None = None) -> Scene | None:
-        """Explain the frame with a variant of the net; None if that cannot be estimated."""
+    def scene(
+        self, changes: Changes, warm: Scene | None = None, freed: Sequence[int] = ()
+    ) -> Scene | None:
+        """Explain the frame with a variant of the net; None if that cannot be estimated.
+
+        It may start from a `warm` scene, with the same rejected rows but for the `freed` ones.
+        """
         with suppress(EstimationError):
             prepared = self._variants.of(changes, self._near)
             key, said = frozenset(prepared.changes), list[str]()
@@ -333,8 +340,11 @@ class _Trials:
                 self._done[key] = prepared, None, said
                 prepared.problem.reset()
                 prepared.method.reset()
-                if warm and len(warm.fit.state) == prepared.problem.layout.n_variables:
-                    prepared.problem.state = warm.fit.state
+                if warm and warm.fit.converged:
+                    prepared.problem.state = carried(warm.problem, warm.fit.state, prepared.problem)
+                    rejected = warm.rejected.copy()
+                    rejected[list(freed)] = False
+                    prepared.method.resume(rejected)
                 with collected_warnings(said):
                     solution = self._solve(prepared.method, self.values)
                 self._done[key] = prepared, Scene(prepared.wiring, solution), said

@@ -30,10 +30,16 @@ def silent(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
 
 
 def _branches(scene: Scene, nodes: list[int], marked: Mask) -> list[int]:
-    """List the branches at some nodes with a `marked` terminal, in the order of the nodes."""
+    """List the branches at some nodes with a `marked` terminal, in the order of the nodes.
+
+    One that is a node's only way to a slack is left to `outages`.
+    """
     incidence = scene.network.incidence
     terminals = incidence.indices[gather(incidence.indptr, np.array(nodes, dtype=np.int64))[0]]
-    return (terminals[marked[terminals] | marked[terminals ^ 1]] // 2).tolist()
+    branches = terminals[marked[terminals] | marked[terminals ^ 1]] // 2
+    ends = scene.network.ends[branches]
+    inner = (incidence.indptr[ends + 1] - incidence.indptr[ends] > 1) | scene.wiring.is_source[ends]
+    return branches[inner.all(axis=1)].tolist()
 
 
 def _among(scene: Scene, branches: list[int], limit: float) -> Iterator[Candidate]:

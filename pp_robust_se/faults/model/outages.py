@@ -39,7 +39,12 @@ def candidates(scene: Scene) -> Iterator[list[Candidate]]:
     doubted = scene.rejected if scene.fit.converged else meters.live & (meters.quantity == V)
     rows = np.flatnonzero(doubted & scene.frame.received & ~meters.is_angle)
     rows = rows[scene.value[rows] ** 2 * scene.weight[rows] < scene.price]
-    if not len(rows):
+    terminal, is_voltage = meters.terminal[rows], meters.quantity[rows] == V
+    if scene.fit.converged and (terminal >= 0).any():  # no other meter there may show a flow
+        terminal = np.where(
+            scene.flow_shown.reshape(-1, 2).sum(axis=1)[terminal // 2] < TIE, terminal, -1
+        )
+    if not (is_voltage | (terminal >= 0)).any():
         return
     live = np.flatnonzero(meters.live)
     gain = np.zeros(len(meters))

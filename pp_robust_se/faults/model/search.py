@@ -7,7 +7,7 @@ is kept from frame to frame for as long as the readings favour it by that much.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from pp_robust_se.grid.states import Change, value_of
 from pp_robust_se.metering.meters import V
 from pp_robust_se.numerics.kernel import Integers
 
-_LARGE = 20_000  # rows: on such a grid, a fit is too dear to spend on a tie
+_LARGE = 20_000  # rows: on such a grid, a fit is too dear to start cold, or to spend on a tie
 _FITS = {False: (8, 32), True: (3, 8)}  # the most in a round and in a frame, by whether it is large
 _SLACK = 0.2  # of a gain: how far the first order may undervalue a rival
 _HOPELESS = (
@@ -89,7 +89,8 @@ class ModelSearch:
     net
         As the user has it.
     explain
-        Explains the frame with some changes to that net; None if it cannot be estimated then.
+        Explains the frame with some changes to that net; None if it cannot be estimated then. It
+        may be given a scene to start from, and those of its rejected rows to take back.
     allowed
         Tells whether a change may be made.
 
@@ -102,7 +103,7 @@ class ModelSearch:
     def __init__(
         self,
         net: Net,
-        explain: Callable[[tuple[Change, ...]], Scene | None],
+        explain: Callable[[tuple[Change, ...], Scene | None, Sequence[int]], Scene | None],
         allowed: Callable[[Change], bool],
     ) -> None:
         self._net, self._explain, self._allowed = net, explain, allowed
@@ -130,9 +131,14 @@ class ModelSearch:
             return start
         return best
 
-    def _fitted(self, corrections: tuple[Correction, ...]) -> Model | None:
+    def _fitted(
+        self,
+        corrections: tuple[Correction, ...],
+        warm: Scene | None = None,
+        freed: Sequence[int] = (),
+    ) -> Model | None:
         self._fits += 1
-        scene = self._explain(changes_of(corrections))
+        scene = self._explain(changes_of(corrections), warm, freed)
         return None if scene is None else Model(corrections, scene)
 
     def _descend(self, model: Model) -> Model:
@@ -155,7 +161,9 @@ class ModelSearch:
             if not ((can_win or can_tie) and in_reach and self._fits < limit):
                 untried.append(offer)
             elif scene.wiring.is_due(key):
-                rival = self._fitted(offer.corrections)
+                rival = self._fitted(
+                    offer.corrections, scene if large else None, offer.candidate.freed
+                )
                 gain = model.cost - rival.cost if rival and rival.cost < np.inf else -np.inf
                 tried.append((offer, rival, gain))
                 if gain > offer.margin and offer.margin:

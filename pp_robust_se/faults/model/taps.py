@@ -24,8 +24,7 @@ def candidates(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
     ]
     for changer in {one[:2]: one for one in near}.values():
         yield from _moved(scene, [changer])
-        ends = _nodes(wiring, changer)
-        parallel = [one for one in by_node[min(ends)] if _nodes(wiring, one) == ends]
+        parallel = [one for one in by_node[min(changer.nodes)] if one.nodes == changer.nodes]
         if len(parallel) > 1 and parallel[0] is changer:
             yield from _moved(scene, parallel)
 
@@ -56,19 +55,14 @@ def _moved(scene: Scene, changers: list[TapChanger]) -> Iterator[Candidate]:
         )
 
 
-def _nodes(wiring: Wiring, changer: TapChanger) -> set[int]:
-    terminals = changer.terminals[wiring.network.terminal_bus[changer.terminals] >= 0]
-    return set(wiring.network.ends.flat[terminals].tolist())
-
-
 def _changers(wiring: Wiring) -> tuple[dict[int, list[TapChanger]], dict[int, list[TapChanger]]]:
     """Return the tap changers by node, and by zone."""
     if "taps" not in wiring.cache:
         by_node, by_zone = wiring.cache["taps"] = {}, {}
+        zones = wiring.zone.tolist()
         for changer in tap_changers(wiring.net, wiring.network):
-            nodes = _nodes(wiring, changer)
-            for node in nodes:
+            for node in changer.nodes:
                 by_node.setdefault(node, []).append(changer)
-            for zone in {int(wiring.zone[node]) for node in nodes}:
+            for zone in {zones[node] for node in changer.nodes}:
                 by_zone.setdefault(zone, []).append(changer)
     return wiring.cache["taps"]

@@ -138,41 +138,52 @@ class Window:
         """Set a candidate's gains, and for one with steps its changes."""
         assert candidate.signature
         price, n_rows = self._linear.scene.price, len(self.rows)
-        matrix, residual, fall = self._with_signature(candidate.signature)
-        objective, curvature = self.excess - fall, 1 + max(fall, 0.0) / _LINEAR
-        credit = candidate.known + price * len(self.out)
-        left: list[int] = []
+        edge, solved = self._with_signature(candidate.signature)
+        residual, fall = np.append(self.residual[:n_rows], 0.0), edge[:, -1] @ solved
+        residual -= fall[:-1]
+        variance = (
+            np.append(self.matrix.diagonal()[:n_rows], 0.0) - (edge * solved).sum(axis=0)[:-1]
+        )
+        objective, curvature = self.excess - fall[-1], 1 + max(fall[-1], 0.0) / _LINEAR
+        credit, most = candidate.known + price * len(self.out), len(self.out) + 1
+        columns, left, best = np.empty((most, n_rows + 1)), list[int](), None
         candidate.gain = candidate.hope = -np.inf
-        best = None
         while True:
-            step, misfit = _nearest_step(candidate.steps, -residual[-1], -matrix[-1, -1])
-            total, gain = objective + misfit, credit - price * len(left)
+            step, misfit = _nearest_step(candidate.steps, -residual[-1], -variance[-1])
+            total, gain = float(objective + misfit), credit - price * len(left)
             candidate.hope = max(candidate.hope, gain - min(total, total / curvature))
             if gain - total > candidate.gain:
-                candidate.gain, best = gain - total, (step, -matrix[-1, -1], list(left))
-            variance = matrix.diagonal()[:n_rows]
-            testable = variance > UNTESTABLE
-            squares = testable * residual[:n_rows] ** 2 / np.where(testable, variance, 1.0)
-            if not squares.max(initial=0.0) > price or len(left) > len(self.out):
+                candidate.gain, best = gain - total, (step, -variance[-1], len(left))
+            squares = residual[:-1] ** 2 / np.where(
+                variance[:-1] > UNTESTABLE, variance[:-1], np.inf
+            )
+            if not (n_rows and squares[worst := squares.argmax()] > price and len(left) < most):
                 break
-            left.append(worst := int(squares.argmax()))
-            column = matrix[worst] / variance[worst]
-            objective -= squares[worst]
-            residual = residual - column * residual[worst]
-            matrix = matrix - column[:, None] * matrix[worst]
+            root, done = variance[worst] ** 0.5, columns[: len(left)]
+            column = -(edge[:, worst] @ solved[:, :-1]) - done[:, worst] @ done
+            column[:-1] += self.matrix[worst, :n_rows]
+            columns[len(left)] = column = column / root
+            objective, residual = (
+                objective - squares[worst],
+                residual - column * (residual[worst] / root),
+            )
+            variance -= column**2
+            left.append(int(worst))
         if best:
-            step, variance_of_step, left = best
-            candidate.freed = [int(self.rows[row]) for row in self.out if row not in left]
+            step, variance_of_step, count = best
+            candidate.freed = [
+                int(self.rows[row]) for row in self.out.tolist() if row not in left[:count]
+            ]
             if candidate.steps:
                 candidate.std_dev = float(np.sqrt(max(variance_of_step, 0.0)))
                 moved = (one._replace(value=one.value + step) for one in candidate.changes)
                 candidate.changes = tuple(moved)
 
-    def _with_signature(self, signature: Signature) -> tuple[Floats, Floats, float]:
-        """Take in the conditions and free the parameters.
+    def _with_signature(self, signature: Signature) -> tuple[Floats, Floats]:
+        """Return the border that the conditions and parameters add, and the same solved for them.
 
-        Returns the rows' matrix and residuals, and the objective's fall. One more row at the end
-        stays outside the fit and reads the first parameter.
+        Its columns are the rows, one more row outside the fit that reads the first parameter, and
+        the residuals. Their product is what the pivots take from the matrix.
         """
         n_slots, n_rows, first = len(self._slots), len(self.rows), self._first.get(id(signature), 0)
         shifts, count = self.shifts(signature), 2 * len(signature.conditions)
@@ -193,13 +204,9 @@ class Window:
         edge[count, n_rows] = 1.0
         edge[:count, -1], edge[count:, -1] = self.residual[own], self.residual[:n_slots] @ shifts
         try:
-            taken = edge.T @ np.linalg.solve(block, edge)
+            return edge, np.linalg.solve(block, edge)
         except np.linalg.LinAlgError:
-            taken = np.full((n_rows + 2, n_rows + 2), np.nan)
-        matrix, residual = -taken[:-1, :-1], -taken[-1, :-1]
-        matrix[:-1, :-1] += self.matrix[:n_rows, :n_rows]
-        residual[:-1] += self.residual[:n_rows]
-        return matrix, residual, float(taken[-1, -1])
+            return edge, np.nan * edge
 
 
 def _nearest_step(
@@ -208,7 +215,9 @@ def _nearest_step(
     """Return the allowed step other than zero that is nearest to `best`, and what it costs."""
     if steps is None:
         return 0.0, 0.0
-    step = float(np.clip(np.rint(best) or np.sign(best), *steps))
+    if not np.isfinite(best):
+        return 0.0, np.nan
+    step = float(min(max(round(best) or np.sign(best), steps[0]), steps[1]))
     step = step or (1.0 if steps[1] >= 1 else -1.0)
     return step, (step - best) ** 2 / max(variance, 1e-12)
 

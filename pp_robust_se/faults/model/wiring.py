@@ -110,13 +110,46 @@ class Wiring:
         return np.where(terminal >= 0, self.network.ends.ravel()[terminal ^ 1], self.meters.node)
 
     @cached_property
+    def _counted(self) -> Integers:
+        return np.flatnonzero(self.meters.live & ~self.meters.is_forecast)
+
+    @cached_property
+    def _rows_at_node(self) -> Floats:
+        ends = np.append(self.meters.node[self._counted], self.far_node[self._counted])
+        return np.bincount(ends, minlength=self.network.n_nodes) / 2
+
+    @cached_property
     def spare(self) -> Floats:
         """About how many more readings each node has than unknowns."""
-        meters, size = self.meters, self.network.n_nodes
-        live = np.flatnonzero(meters.live)
-        ends = np.append(meters.node[live], self.far_node[live])
-        count = np.bincount(ends, minlength=size) / 2 + 2 * self.layout.injections.zero
-        return np.maximum(count - 2, _LEAST_SPARE)
+        return np.maximum(self._rows_at_node + 2 * self.layout.injections.zero - 2, _LEAST_SPARE)
+
+    @cached_property
+    def spare_around(self) -> Floats:
+        """The same for each node with its neighbours."""
+        return self.spare + self.graph @ self.spare
+
+    @cached_property
+    def rows_around(self) -> Floats:
+        """How many readings each node has with its neighbours."""
+        return self._rows_at_node + self.graph @ self._rows_at_node
+
+    def at_branches(self, rows: Integers, numbers: Floats) -> Floats:
+        """Add up for each branch the numbers of those rows that are on it or at its two nodes."""
+        terminal, ends = self.meters.terminal[rows], self.network.ends
+        own = terminal >= 0
+        at_node = np.bincount(self.meters.node[rows[~own]], numbers[~own], self.network.n_nodes)
+        on_branch = np.bincount(terminal[own] // 2, numbers[own], len(ends))
+        return on_branch + at_node[ends[:, 0]] + at_node[ends[:, 1]]
+
+    @cached_property
+    def rows_at_branches(self) -> Floats:
+        """How many readings each branch has, with those at its two nodes."""
+        return self.at_branches(self._counted, np.ones(len(self._counted)))
+
+    @cached_property
+    def is_source(self) -> Mask:
+        """Mark the nodes of the slacks."""
+        return np.isin(np.arange(self.network.n_nodes), self.network.slack_node)
 
     @cached_property
     def zone(self) -> Integers:
