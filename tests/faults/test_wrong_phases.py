@@ -116,8 +116,8 @@ def test_sound_frames_draw_no_blame_and_a_mended_meter_is_forgiven():
 @pytest.mark.parametrize("seed", range(2))
 def test_the_first_order_of_a_move_against_a_new_fit(seed):
     net = random_feeder(seed, meshes=seed)
-    net.asymmetric_load["scaling"] = 0.1  # where the second order is small
-    rows = smart_meters(solved(net), v_std=1e-4, power_std=2e-6)
+    net.asymmetric_load["scaling"] = 0.1  # the first order is exact for small loads, well read
+    rows = smart_meters(solved(net), v_std=1e-4, power_std=2e-7)
     rows += branch_rows(net, "trafo", 0, "lv", "abc", "pq", 5e-5)
     misrecord(set_rows(net, rows, seed), [5, 15])
     problem = rse.Estimator(net, "fast_wls", model="3ph")._problem
@@ -130,7 +130,7 @@ def test_the_first_order_of_a_move_against_a_new_fit(seed):
         state[problem.layout.places.first_variable + move // 6, 0] = move % 6
         problem.solver.forget()
         change = problem.fit(frame, start=state).objective - fit.objective
-        assert size - 2 * pull == pytest.approx(change, abs=0.1 * (size + abs(pull)) + 0.5)
+        assert size - 2 * pull == pytest.approx(change, abs=0.05 * (size + abs(pull)) + 0.5)
 
 
 @functools.cache

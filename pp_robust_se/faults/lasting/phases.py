@@ -25,7 +25,7 @@ from pp_robust_se.faults.wiring.moves import (
     shortlist,
     tolls,
 )
-from pp_robust_se.fitting.problem import Problem
+from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.metering.meters import V
 from pp_robust_se.metering.phases.layout import PhaseLayout
 from pp_robust_se.numerics.kernel import Floats, Integers
@@ -33,6 +33,8 @@ from pp_robust_se.numerics.phases import WIRINGS
 
 _MOST_FRAMES = 128
 _ROUNDS = 12
+_PASSES = 3
+_FAR = 6.0  # normalized residual
 _PRICE = 16.0  # of a gross error in one frame, and about that of a lasting fault
 _DECISIVE = 25.0  # a difference of costs
 
@@ -100,9 +102,8 @@ class LastingPhases:
                 moved = real_phases(layout, self._own[at]) != layout.phase
                 weight[bad[~moved[bad] | (misfit[bad] ** 2 > _PRICE)]] = 0.0
             state[layout.places.first_variable :, 0] = wirings
-            fit = problem.fit(frame, weight, state, rough_stopping(problem))
-            if fit.converged:
-                yield problem, examine(problem, fit)
+            if (exam := _robust_exam(problem, frame, weight, state)) is not None:
+                yield problem, exam
 
     def _survey(self, wirings: Integers) -> tuple[float, Floats]:
         """Return the cost of all frames with some wirings, and `Moves.promise`."""
@@ -141,6 +142,23 @@ class LastingPhases:
         toll, change = toll + overruled * (freed - change), np.where(overruled, freed, change)
         made = np.flatnonzero(effects.best(place, toll, _PRICE))
         return some[made[np.argsort(change[made])]], some[change < noise * _DECISIVE / 2]
+
+
+def _robust_exam(
+    problem: Problem, frame: Frame, weight: Floats, state: Floats
+) -> Examination | None:
+    """Fit without the voltages that are far off, lest other moves be taken to explain them."""
+    exam = None
+    for _ in range(_PASSES):
+        fit = problem.fit(frame, weight, state, rough_stopping(problem))
+        if not fit.converged:
+            break
+        exam, state = examine(problem, fit), fit.state
+        size = exam.normalized * (exam.inside & (problem.meters.quantity == V))
+        if size.max() < _FAR:
+            break
+        weight = weight * (size < max(_FAR, 0.7 * size.max()))
+    return exam
 
 
 def _offset_terms(exam: Examination, row: Integers, left: Floats) -> Floats:
