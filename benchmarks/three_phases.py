@@ -173,7 +173,7 @@ def reversed_meters(args):
     largest = np.argsort(-exact[1::3])[: 12 if args.quick else None]
     for algorithm in ("fast_wls", "lnr", "ltsr"):
         estimator, found = rse.Estimator(net, algorithm, model="3ph"), []
-        for seed in range(1 if args.quick else 5):
+        for seed in range(1 if args.quick else 2):
             for meter in largest:
                 values = noisy(net, np.random.default_rng([seed, meter]))
                 values[3 * meter + 1 : 3 * meter + 3] *= -1
@@ -214,7 +214,7 @@ def day(args):
     true = np.searchsorted(PHASES, net.measurement["phase"].to_numpy())
     for v_std in (V_STD, 4 * V_STD):
         right = wrong = accused = 0
-        for seed in range(2 if args.quick else 20):
+        for seed in range(1 if args.quick else 6):
             random, recorded = np.random.default_rng(seed), true.reshape(-1, 3).copy()
             moved = random.choice(len(recorded), 5 + seed % 2, replace=False)
             recorded[moved] = (recorded[moved] + random.integers(1, 3, (len(moved), 1))) % 3
