@@ -50,6 +50,7 @@ nav:
       - Enter measurements: measurements.md
       - Read the results: results.md
       - Read files: file-formats.md
+      - Read a historian's export: historian-exports.md
       - Estimate a series: series.md
       - Estimate a distribution grid: distribution.md
       - Estimate live from PMUs: live.md

@@ -83,7 +83,8 @@ def _copy_aside(path: Path) -> Path:
             return copy
         number += 1
         copy = path.with_name(f"{path.name}.bak{number}")
-    return shutil.copy2(path, copy)
+    shutil.copy2(path, copy)
+    return copy
 
 
 class Outputs:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import io
 import re
 import tempfile
@@ -31,6 +32,12 @@ def read_cgmes(path: FilePath) -> Any:
 
     Equipment that the converter leaves out draws a warning.
     """
+    if not importlib.util.find_spec("lxml"):
+        raise FileFormatError(
+            "reading CGMES files needs lxml. Install the `cgmes` extra "
+            '(pip install ".[cgmes]", or pip install lxml).',
+            path,
+        )
     from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict
     from pandapower.converter.cim.cim_classes import CimParser
 

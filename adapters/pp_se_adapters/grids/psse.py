@@ -220,7 +220,7 @@ class _Builder:
         self._warn("loads that vary with the voltage are fixed at the file's voltage", varying)
 
     def _add_shunts(self, net: Any) -> None:
-        rows = [
+        rows: list[tuple[Any, ...]] = [
             (s["bus"], complex(s["g"], s["b"]), s["in_service"], _name(s, "bus"), np.nan, None)
             for s in self._grid["shunts"]
         ]

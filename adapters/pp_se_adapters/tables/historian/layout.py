@@ -121,8 +121,8 @@ def _long(
     values = titled(words.VALUE_TITLES)
     rest = [column for column in columns if column not in values]
     time = choose_parts(headings, {c: part for c in rest if (part := part_of(headings, c))})
-    if not time and (column := fallback(headings, rest)) is not None:
-        time = {"stamp": column}
+    if not time and (first := fallback(headings, rest)) is not None:
+        time = {"stamp": first}
     if not time:
         raise source.error("no column holds the time. Name it 'time'.", None, None)
     rest = [column for column in rest if column not in time.values()]
@@ -204,12 +204,12 @@ def _wide(headings: Headings, columns: list[int], ignore_unknown: bool) -> list[
                 f"the first column must hold the time, but is named {quote(titles[columns[0]])}."
             )
             raise source.error(cause, None, columns[0])
-        if (column := fallback(headings, others)) is None:
+        if (stamp := fallback(headings, others)) is None:
             cause = (
                 f"no column holds the time: {quote(titles[others[0]])} seems to number the rows."
             )
             raise source.error(f"{cause} If it is the time, name it so.", None, others[0])
-        times, unknown = {column: "stamp"}, [other for other in others if other != column]
+        times, unknown = {stamp: "stamp"}, [other for other in others if other != stamp]
     # A row's number is no tag, and neither is pandas' unnamed first column.
     unknown = [
         c

@@ -33,7 +33,8 @@ class Pieces:
     """
 
     def __init__(self, path: FilePath, encoding: str | None) -> None:
-        self.path, self.guessed = path, None
+        self.path = path
+        self.guessed: str | None = None
         self._piped = None if os.path.isfile(path) else text.read_bytes(path)  # can be read once
         self.size = os.path.getsize(path) if self._piped is None else len(self._piped)
         if self.size > MAX_SERIES_BYTES:

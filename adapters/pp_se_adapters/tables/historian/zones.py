@@ -76,7 +76,7 @@ def choose_pass(
             second = np.arange(len(rows)) > back[0]
             if (second == is_late[rows])[told].all():
                 is_late[rows], told[:] = second, True
-        untold += np.count_nonzero(~told)
+        untold += int(np.count_nonzero(~told))
     return np.where(is_late, late, early), int(untold)
 
 
