@@ -34,7 +34,7 @@ class Estimator:
     ----------
     net : pandapowerNet
     algorithm : str
-        "fast_wls", "lnr", "ltsr", "dwls", "hybrid_wlav", "direct_phasor" or "gram".
+        One of ours. ``help(pp.estimate)`` describes each, with its source.
     **options
         The same as for ``pp.estimate``.
 
@@ -44,6 +44,17 @@ class Estimator:
         If rows of ``net.measurement`` are malformed.
     EstimationError
         If an option is unknown or the grid cannot be modelled.
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, seed=0)
+    >>> estimator = rse.Estimator(net, "ltsr", zero_injection="auto")
+    >>> result = estimator.run()
+    >>> result.converged, result.vm_pu.shape
+    (True, (9,))
+    >>> result.write(net)  # fills net.res_bus_est and the others
     """
 
     def __init__(self, net: Net, algorithm: str = "ltsr", **options: Any) -> None:
@@ -71,10 +82,24 @@ class Estimator:
             Readings in the order and units of ``net.measurement``; NaN means "not received". A
             Series is matched by label. By default, the values that the table held.
 
+        Returns
+        -------
+        Result
+
         Raises
         ------
         UnobservableError
             If the readings leave some voltages open.
+
+        Examples
+        --------
+        >>> import pandapower.networks as pn, pp_robust_se as rse
+        >>> net = pn.case9()
+        >>> _ = rse.simulate_measurements(net, seed=0)
+        >>> values = net.measurement["value"].to_numpy(copy=True)
+        >>> values[2] = float("nan")
+        >>> rse.Estimator(net).run(values).status[:3].tolist()
+        ['ok', 'ok', 'unused']
         """
         return self._pipeline.run(self._readings(values))
 
@@ -141,6 +166,20 @@ class Estimator:
             Runs the pieces instead, such as a Dask client's ``get_executor()``.
         progress : bool
             Show a progress bar.
+
+        Returns
+        -------
+        SeriesResult
+
+        Examples
+        --------
+        >>> import pandapower.networks as pn, pp_robust_se as rse
+        >>> net = pn.case9()
+        >>> _ = rse.simulate_measurements(net, seed=0)
+        >>> frames = rse.simulate_series(net, [1.0, 1.1, 1.2], scan_every=1, seed=0).frames
+        >>> series = rse.Estimator(net).run_series(frames, keep=["res_line.loading_percent"])
+        >>> series.vm_pu.shape, series.tables["res_line.loading_percent"].shape
+        ((3, 9), (3, 9))
         """
         parts: list[SeriesResult] = []
         try:
@@ -171,7 +210,17 @@ class Estimator:
         executor: Executor | None = None,
         progress: bool = False,
     ) -> Iterator[SeriesResult]:
-        """Like `run_series`, but yield one result per chunk, so that memory stays bounded."""
+        """Like `run_series`, but yield one result per chunk, so that memory stays bounded.
+
+        Examples
+        --------
+        >>> import pandapower.networks as pn, pp_robust_se as rse
+        >>> net = pn.case9()
+        >>> _ = rse.simulate_measurements(net, seed=0)
+        >>> frames = rse.simulate_series(net, [1.0, 1.1, 1.2], scan_every=1, seed=0).frames
+        >>> [len(part.vm_pu) for part in rse.Estimator(net).stream_series([frames[:2], frames[2:]])]
+        [2, 1]
+        """
         several = isinstance(chunks, Iterable) and not isinstance(chunks, pd.DataFrame | np.ndarray)
         chunks = chunks if several else [chunks]
         wanted = Keep(keep, self._pipeline.net, self._problem.options.model)

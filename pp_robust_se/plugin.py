@@ -100,16 +100,118 @@ def estimate(net: Net, algorithm: str = "wls", *args: Any, **options: Any) -> An
     Parameters
     ----------
     net : pandapowerNet
+        Readings are in pu, degrees, MW, Mvar and kA. Bus power is positive for load, and a flow
+        into its branch. NaN means "not received". Only the ``res_*_est`` tables change.
     algorithm : str
-        "fast_wls", "lnr", "ltsr", "dwls", "hybrid_wlav", "direct_phasor", "gram", or a stock name.
+        A stock name, or one of ours:
+
+        - "ltsr": least trimmed squares [1]. Finds and names faulty meters. Start here.
+        - "fast_wls": weighted least squares, with no test for bad data.
+        - "lnr": the chi-square and largest normalized residual tests.
+        - "dwls": names faulty voltage and current transformers [2].
+        - "direct_phasor": linear, from phasors alone [3].
+        - "hybrid_wlav": tracks with a few PMUs between SCADA scans [4].
+        - "gram": least squares that also marks critical meters and sets [5].
     **options
-        ``init``, ``tolerance``, ``maximum_iterations``, ``zero_injection``,
-        ``fuse_buses_with_bb_switch``, and the method's own.
+        Those below. An unknown one is an error.
+
+    Other Parameters
+    ----------------
+    init : {"flat", "slack", "results"}
+        The first two start from the readings, and the last from ``res_bus``.
+    tolerance : float, default 1e-6
+        Stop when no angle in radians, and no magnitude in pu, changes by more.
+    maximum_iterations : int, default 50
+        For each fit.
+    zero_injection : {"aux_bus", "auto", "zero_pwr_bus"} or list of buses
+        The buses held at exactly no injection: none, those with nothing attached, or also those
+        whose elements are set to zero. With ``model="3ph"`` the default is "auto".
+    fuse_buses_with_bb_switch : "all", None or list of buses
+        All give the same estimate.
+    model : {"ac", "dc", "3ph"}
+        Balanced; angles from P alone; or phase by phase, into ``res_bus_3ph_est`` and the like.
+    uncertainty : bool, default False
+        Add the standard deviations of voltages, flows and loadings to the tables.
+    bus_power_includes_shunts : bool, default False
+        Take bus readings as ``res_bus`` has them.
+    unobservable : {"raise", "skip"}
+        "skip" estimates what can be seen, and leaves the rest NaN.
+    forecasts : bool or float, default False
+        Fill the gaps between meters with the net's loads and generation. A number is their
+        relative scatter, and True is 0.2.
+    estimate_taps : bool or list of transformers, default False
+        Estimate these tap positions too, into ``res_model_est``.
+    model_errors : {"correct", "report", "ignore"}
+        ltsr, lnr: estimate with a switch, tap or shunt step that was found wrong put right; only
+        list it in ``res_model_est``; or look for none.
+    threshold : float, optional
+        ltsr: the residual, in standard deviations, beyond which a row disagrees.
+    rescale_std_dev : bool, default True
+        ltsr: test against the scatter that the readings show, unless `threshold` is given.
+    procedure : {"local", "paper", "lts", "max_agreement"}
+        ltsr: our search, the paper's, or one of the paper's comparators.
+    samples, sample_size, seed : int, optional
+        ltsr: the number of random samples, their rows (not for "local"), and their seed.
+    rn_max_threshold : float, default 3
+        lnr, dwls, hybrid_wlav: no row with a smaller normalized residual is rejected.
+    chi2_prob_false : float, default 0.05 (dwls: 0.01)
+        lnr, dwls, hybrid_wlav: the chance that sound readings fail the chi-square test.
+    meters : MeterModel, optional
+        dwls: the accuracy of the instrument transformers.
+    covariance : matrix, optional
+        dwls: the readings' covariance in their own units, in place of `meters`.
+    identification : {"signatures", "paper", "none"}
+        dwls: test rows and instruments, follow the paper, or only fit.
+    reject_bad_data : bool, default False
+        direct_phasor: test each frame, and leave out bad phasors.
+    false_alarm_rate : float, default 0.01
+        direct_phasor: the share of sound frames in which that test may reject something.
+    real_gain, pseudo_measurements : optional
+        direct_phasor: the paper's approximations, for comparison.
+    tracker : {"wlav", "wls"}
+        hybrid_wlav: least absolute values between scans, or least squares.
+    scada_weight_divisor : float, default 100
+        hybrid_wlav: divides the weight of the SCADA rows between scans.
+    remove_bad_data : bool, default True
+        hybrid_wlav: test scans and phasors.
+    phasor_threshold : float, default 5
+        hybrid_wlav: the normalized residual above which a phasor is in doubt between scans.
 
     Returns
     -------
     bool
-        Whether it converged. Stock algorithms return what they always do.
+        Whether there is an estimate. If not, a warning gives the cause, and the tables are empty.
+        Stock algorithms return what they always do.
+
+    Raises
+    ------
+    MeasurementError
+        If rows of ``net.measurement`` are malformed.
+    UnobservableError
+        If the readings leave some voltages open.
+    EstimationError
+        If an option is wrong, or the grid cannot be modelled.
+
+    References
+    ----------
+    1. Weng, Negi, Liu and Ilić, "Robust State-Estimation Procedure using a Least Trimmed Squares
+       Pre-processor".
+    2. Caro, Conejo, Mínguez, Zima and Andersson, "Multiple Bad Data Identification Considering
+       Measurement Dependencies".
+    3. Phadke, Thorp and Karimi, "State Estimation with Phasor Measurements".
+    4. Göl and Abur, "A Hybrid State Estimator For Systems With Limited Number of PMUs".
+    5. Almeida, Asada and Garcia, "Identifying critical sets in state estimation using Gram matrix".
+
+    Examples
+    --------
+    >>> import pandapower as pp, pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> _ = rse.simulate_measurements(net, seed=0)
+    >>> net.measurement.loc[27, "value"] *= -1
+    >>> pp.estimate(net, algorithm="ltsr")
+    True
+    >>> net.res_measurement_est.query("status != 'ok'").fault.to_dict()
+    {27: 'sign'}
     """
     if algorithm not in list(stock.ALGORITHM_MAPPING):
         clear_results(net)

@@ -111,6 +111,14 @@ def simulate_measurements(
     -------
     pandas.Index
         The labels of the spoiled rows.
+
+    Examples
+    --------
+    >>> import pandapower.networks as pn, pp_robust_se as rse
+    >>> net = pn.case9()
+    >>> spoiled = rse.simulate_measurements(net, ends="one", gross_errors=2, seed=0)
+    >>> len(net.measurement), len(spoiled)
+    (45, 2)
     """
     check_choice("plan", plan, ("shares", "field", "substation"))
     check_choice("ends", ends, ("both", "one"))
