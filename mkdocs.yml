@@ -72,6 +72,7 @@ nav:
   - Reference:
       - API: reference.md
       - Supported grids: grids.md
+      - Three phases: three-phases.md
       - Performance: performance.md
       - Glossary: glossary.md
       - Changelog: CHANGELOG.md

@@ -70,7 +70,10 @@ class Estimator:
         return self._pipeline.method
 
     def __repr__(self) -> str:
-        buses, rows = len(self._problem.network.bus_labels), len(self._problem.meters.table_labels)
+        buses, rows = (
+            len(self._problem.network.balanced.bus_labels),
+            len(self._problem.meters.table_labels),
+        )
         return f"<Estimator {self.algorithm}: {buses} buses, {rows} measurement rows>"
 
     def run(self, values: ArrayLike | None = None) -> Result:

@@ -219,9 +219,12 @@ class Problem:
             buses = network.bus_labels[np.unique(around[around >= 0])].tolist()
         skip = ', or pass unobservable="skip" to estimate the rest' if skippable else ""
         fill = "" if self.options.forecasts else "use the net's loads with forecasts=True, "
+        advice = f"there (rse.suggest_measurements says where), {fill}"
+        if self.options.model == "3ph":
+            advice = "or loose rows for the P and Q of each phase of the unread customers, "
         return UnobservableError(
             f"The readings do not determine the voltage at {listing('bus', buses)}. Add meters "
-            f"there (rse.suggest_measurements says where), {fill}name the buses without load "
+            f"{advice}name the buses without load "
             f"in zero_injection{skip}.",
             buses,
         )

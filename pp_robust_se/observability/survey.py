@@ -7,11 +7,12 @@ import copy
 import numpy as np
 import pandas as pd
 
-from pp_robust_se.errors import check_choice
+from pp_robust_se.errors import check_choice, warn
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.network import Network
 from pp_robust_se.metering.injections import ZeroInjection
 from pp_robust_se.metering.layout import Layout
+from pp_robust_se.metering.phases.column import names_single_phases
 from pp_robust_se.numerics.kernel import Mask
 from pp_robust_se.observability.coverage import cover
 from pp_robust_se.observability.plan import Plan
@@ -39,6 +40,11 @@ class Survey:
         if model is not None:
             check_choice("model", model, ("ac", "dc"))
         self.table = net.measurement
+        if names_single_phases(self.table):
+            warn(
+                "This analysis is balanced, and takes the rows of single phases for all three. An "
+                'estimate with model="3ph" names the buses that they leave unobservable.'
+            )
         rows = _counted(self.table)
         if "std_dev" in self.table:
             rows &= (self.table["std_dev"] != np.inf).to_numpy(bool, na_value=True)
