@@ -33,7 +33,7 @@ def run(args: Namespace) -> int:
         receiving = parser.parse_args(["live", _CASE, "--source", *(s.url for s in servers)])
         receiving.http, receiving.duration = args.http, args.duration
         player = threading.Thread(target=play_simulation, args=(pmus, servers, stop), daemon=True)
-        stack.callback(lambda: player.is_alive() and player.join())
+        stack.callback(lambda: player.join() if player.is_alive() else None)
         stack.callback(stop.set)
         estimator = phasor_estimator(net, receiving, has_scans=False)
         return live.follow(net, estimator, receiving, on_start=player.start)

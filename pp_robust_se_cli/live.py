@@ -79,7 +79,8 @@ def follow(
         sinks: list[Any] = []
         lines = [f"{title}, from {text.counted(len(args.source), 'source')}. Ctrl-C ends it."]
         if args.publish:
-            sinks.append(Publisher(net, *args.publish, args.idcode, stream._configurations))
+            host, port = args.publish
+            sinks.append(Publisher(net, host, port, args.idcode, stream._configurations))
             stack.callback(sinks[-1].close)
             lines.append(f"The voltages are at {sinks[-1].url}")
         if args.http:
@@ -87,6 +88,7 @@ def follow(
             lines.append(f"The page is at {page.url}")
         if args.out:
             sinks.append(stack.enter_context(closing(ResultFiles(net, args.out, **files))))
+        sinks.append(monitor)
         warm_up(estimator, net)
         add_scan = _scans(net, args, tell, stack) if args.scans else None
         stop = stack.enter_context(stop_on_signals())
@@ -97,7 +99,7 @@ def follow(
         print(*lines, sep="\n", flush=True)
         status, end = _Status(net, monitor, stream), time.monotonic() + args.duration
         for outcome in outcomes(estimator, stream, tell, add_scan):
-            for sink in (*sinks, monitor) if outcome else ():
+            for sink in sinks if outcome else ():
                 sink.add(outcome)
             status.show(outcome)
             if stop.is_set() or time.monotonic() > end:

@@ -84,9 +84,9 @@ def add_pmus(net: Any, args: Namespace) -> Any:
             )
         buses = net.bus.index if buses == "all" else rse.place_pmus(net, time_limit=10.0)
     scada, power_std = float(args.scans is not None), fitting_power_std(net)
-    shares = {"voltages": scada, "injections": scada, "flows": scada}
-    stds = {"power_std_mw": power_std, "pmu_i_std_ka": fitting_i_std(net, power_std) / 2}
-    rse.simulate_measurements(net, ends="one", pmus=buses, noise=False, **shares, **stds)
+    plan: dict[str, Any] = {"voltages": scada, "injections": scada, "flows": scada, "ends": "one"}
+    plan |= {"power_std_mw": power_std, "pmu_i_std_ka": fitting_i_std(net, power_std) / 2}
+    rse.simulate_measurements(net, pmus=buses, noise=False, **plan)
     name_channels(net.measurement)
     return net
 

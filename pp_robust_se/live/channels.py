@@ -119,7 +119,8 @@ class ChannelMap:
         for row, n in enumerate(at):
             channels[row] = [place[label] for label in wanted[n]]
             weights[row] = _POSITIVE_SEQUENCE if len(wanted[n]) == 3 else 1 / width
-        return Wiring(self.rows[at], channels, weights * self.unit[at, None], self.is_angle[at])
+        weights *= self.unit[at, None]
+        return Wiring(self.rows[at], channels, weights, self.is_angle[at])
 
     def _tell_of_missing(
         self,

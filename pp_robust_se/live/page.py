@@ -157,7 +157,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _is_addressed(self) -> bool:
         """On loopback, refuse other hosts' names: any web site can point its own at loopback."""
-        if not ipaddress.ip_address(self.server.server_address[0]).is_loopback:
+        if not ipaddress.ip_address(str(self.server.server_address[0])).is_loopback:
             return True
         try:
             name = urlsplit(f"//{self.headers.get('Host', 'localhost')}").hostname or ""

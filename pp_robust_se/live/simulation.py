@@ -137,7 +137,7 @@ class SimulatedPmus:
 
     @staticmethod
     def _phasors(magnitude: Floats, degrees: Floats) -> Complexes:
-        return magnitude * np.exp(1j * np.radians(degrees))
+        return np.asarray(magnitude * np.exp(1j * np.radians(degrees)), dtype=complex)
 
     def _stations(self, form: int) -> list[Station]:
         largest = np.fmax.reduce(abs(self._exact), initial=0.0) + 10 * self._std[self._magnitude]

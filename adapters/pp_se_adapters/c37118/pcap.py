@@ -31,7 +31,7 @@ def payloads(file: BinaryIO, path: FilePath) -> Iterator[tuple[Hashable, bytes]]
         segment = ip.data
         if not isinstance(segment, dpkt.tcp.TCP | dpkt.udp.UDP):
             continue
-        flow = ip.src, ip.dst, segment.sport, segment.dport, type(segment)
+        flow = ip.src, ip.dst, segment.sport, segment.dport, type(segment).__name__
         if isinstance(segment, dpkt.udp.UDP):
             yield flow, bytes(segment.data)
         elif segment.flags & dpkt.tcp.TH_SYN:

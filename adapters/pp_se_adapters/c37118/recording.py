@@ -191,7 +191,7 @@ def read_table(paths: list[FilePath], keep_unsynchronised: bool) -> tuple[pd.Dat
             place = np.ix_(np.searchsorted(instants, decoded.time), columns)
             before = table[place]  # two concentrators may carry the same PMU
             table[place] = np.where(np.isnan(before), decoded.phasors, before)
-    where = ", ".join(map(os.fspath, paths))
+    where = ", ".join(os.fspath(path) for path in paths)
     warn_of_losses(where, losses)
     if adrift:
         shown = ", ".join(map(repr, list(adrift)[:10])) + ", ..." * (len(adrift) > 10)

@@ -123,7 +123,7 @@ class Source:
             joined = ports.joined((local[0], data_port), (str(peer[0]), idcode), by_udp)
             udp = await stack.enter_async_context(joined)
             self._send = self._send or partial(udp.sendto, addr=peer)
-        stack.callback(lambda: ended.is_set() or self._command(frames.STOP))
+        stack.callback(lambda: None if ended.is_set() else self._command(frames.STOP))
         return ended
 
     async def _watch(self, ended: asyncio.Event) -> None:

@@ -21,6 +21,7 @@ from pp_robust_se.numerics.kernel import Complexes, Floats, Mask, wrap
 
 _LEFT = 0.25  # of a phasor's jump: so much may remain after it is turned back
 _PRICE = 20.0  # in the sum of squares: a little more than that of one rejected row
+_ROUNDS = 3
 _MAD = 1.48  # standard deviations in a median absolute deviation
 
 
@@ -48,7 +49,9 @@ class Clocks:
         channels = self._channels
         for rows, name in scan.faults:
             if name == station.NAME and scan.bad is not None:
-                sample = channels.sample(scan.frame.readings.value, scan.bad & rows)
+                named = np.zeros_like(scan.bad)
+                named[rows] = scan.bad[rows]
+                sample = channels.sample(scan.frame.readings.value, named)
                 turn = _turns(channels, sample, channels.predict(scan.fit.state))
                 self._set(~np.isnan(turn) & (self._first == 0), turn)
 
@@ -133,69 +136,97 @@ def without_jumped_clocks(
 
     `solve` estimates some values without some rows. It is only called if the first fit is troubled.
     """
-    normalized = first.normalized_residual
-    if first.fit.converged and normalized is not None:
-        rejected = (first.fit.readings.weight == 0) & (normalized > threshold)
+    if first.fit.converged:
+        rejected = _rejected(first, threshold)
         if np.count_nonzero(rejected) < 2 and not rejected[channels.rows[:, ACROSS]].any():
             return first
-    sample = channels.sample(values * problem.meters.scale, ~np.isnan(values))
-    heard = sample.received.all(axis=1) & ~channels.dead(sample)
-    sample = sample._replace(received=sample.received & heard[:, None])
-    complete = channels.any_of_pmu(heard & ~channels.is_current)
-    if np.count_nonzero(complete) < 2:
-        return first
-
-    def without(pmus: Mask) -> tuple[Solution, Floats] | None:
-        try:
-            solution = solve(values, channels.row_mask(pmus[channels.pmu]))
-        except UnobservableError:
-            return None
-        if not solution.fit.converged or (solution.frame.coverage.unseen.sum() > unseen):
-            return None
-        return solution, _turns(channels, sample, channels.predict(solution.fit.state))
-
-    unseen = first.frame.coverage.unseen.sum()
-    if (scada := without(np.ones_like(complete))) is not None:
-        jump = abs(_against_the_rest(problem, channels, scada[1]))
-        # Of two PMUs one is the measure, and the median is half the jump.
-        spread = _MAD * np.nanquantile(jump, 0.5, method="lower")
-        doubted = jump > AGREES * spread
-    else:
-        doubted = channels.any_of_pmu(first.fit.readings.weight[channels.rows[:, ACROSS]] == 0)
-    doubted &= complete & channels.any_of_pmu(heard & channels.is_current)
-
-    # Each round drops the PMUs that the fit without all of them clears.
-    for _ in range(3):
-        if not doubted.any() or (doubted == complete).all() or not (rest := without(doubted)):
-            return first
-        solution, turn = rest
-        angle = channels.rows[:, ACROSS]
-        std = np.sqrt(
-            problem.solver.row_variance(solution.fit)[angle] + channels.std[:, ACROSS] ** 2
-        )
-        clear = heard & ~channels.is_current & (abs(turn[channels.pmu]) > threshold * std)
-        guilty = doubted & channels.any_of_pmu(clear)
+    scan = _ScanTest(problem, channels, values, first, solve, threshold)
+    doubted = scan.outliers()
+    for _ in range(_ROUNDS):  # each drops the PMUs that the fit without all of them clears
+        if not doubted.any() or (doubted == scan.timed).all():
+            break
+        if (rest := scan.without(doubted)) is None:
+            break
+        turn = np.where(doubted, scan.turns(rest), 0.0)
+        guilty, cost = scan.confirmed(rest, turn)
         if (guilty == doubted).all():
-            mended, own = values.copy(), doubted[channels.pmu]
-            mended[angle[own]] -= np.degrees(turn[channels.pmu[own]])
-            rival = solve(mended, np.zeros(len(values), dtype=bool))
-            if not rival.fit.converged:
-                return first
-            guilty &= ~channels.any_of_pmu(
-                heard & (rival.fit.readings.weight[angle] == 0) & _gross(rival, threshold)[angle]
-            )
-            if (guilty == doubted).all():
-                if rival.cost + _PRICE * np.count_nonzero(guilty) >= first.cost:
-                    return first
-                name_clocks(problem, channels, solution, np.where(guilty, turn, 0.0), heard)
-                return solution
+            if cost < first.cost:
+                name_clocks(problem, channels, rest, turn, scan.heard)
+                return rest
+            break
         doubted = guilty
     return first
 
 
-def _gross(solution: Solution, threshold: float) -> Mask:
+class _ScanTest:
+    """The PMUs of one scan. `heard` marks its whole phasors; `timed`, the PMUs with a voltage."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        channels: Channels,
+        values: Floats,
+        first: Solution,
+        solve: Callable[[Floats, Mask], Solution],
+        threshold: float,
+    ) -> None:
+        self._problem, self._channels, self._values = problem, channels, values
+        self._first, self._solve, self._threshold = first, solve, threshold
+        sample = channels.sample(values * problem.meters.scale, ~np.isnan(values))
+        self.heard = sample.received.all(axis=1) & ~channels.dead(sample)
+        self.timed = channels.any_of_pmu(self.heard & ~channels.is_current)
+        self._sample = sample._replace(received=sample.received & self.heard[:, None])
+
+    def without(self, pmus: Mask) -> Solution | None:
+        """Fit the other rows, if they see as much."""
+        try:
+            solution = self._solve(self._values, self._channels.row_mask(pmus[self._channels.pmu]))
+        except UnobservableError:
+            return None
+        blind, before = (s.frame.coverage.unseen.sum() for s in (solution, self._first))
+        return solution if solution.fit.converged and blind <= before else None
+
+    def turns(self, solution: Solution) -> Floats:
+        """Return how far each PMU leads a fit."""
+        return _turns(self._channels, self._sample, self._channels.predict(solution.fit.state))
+
+    def outliers(self) -> Mask:
+        """Mark the PMUs whose angle stands out against SCADA alone, or else was rejected."""
+        channels = self._channels
+        if np.count_nonzero(self.timed) < 2:
+            return np.zeros_like(self.timed)
+        if (scada := self.without(np.ones_like(self.timed))) is None:
+            odd = channels.any_of_pmu(
+                self._first.fit.readings.weight[channels.rows[:, ACROSS]] == 0
+            )
+        else:
+            jump = abs(_against_the_rest(self._problem, channels, self.turns(scada)))
+            odd = jump > AGREES * _MAD * np.nanquantile(jump, 0.5, method="lower")
+        return odd & self.timed & channels.any_of_pmu(self.heard & channels.is_current)
+
+    def confirmed(self, rest: Solution, turn: Floats) -> tuple[Mask, float]:
+        """Mark the PMUs whose `turn` is clear, and that fit when turned back. Give that fit's cost.
+
+        `rest` must be the latest fit.
+        """
+        channels, angle = self._channels, self._channels.rows[:, ACROSS]
+        variance = self._problem.solver.row_variance(rest.fit)[angle] + channels.std[:, ACROSS] ** 2
+        clear = turn[channels.pmu] ** 2 > self._threshold**2 * variance
+        guilty = channels.any_of_pmu(self.heard & ~channels.is_current & clear)
+        if (guilty != (turn != 0)).any():
+            return guilty, np.inf
+        mended = self._values.copy()
+        mended[angle] -= np.degrees(turn[channels.pmu])
+        rival = self._solve(mended, np.zeros(len(mended), dtype=bool))
+        if not rival.fit.converged:
+            return guilty, np.inf
+        guilty &= ~channels.any_of_pmu(self.heard & _rejected(rival, self._threshold)[angle])
+        return guilty, rival.cost + _PRICE * float(guilty.sum())
+
+
+def _rejected(solution: Solution, threshold: float) -> Mask:
     assert solution.normalized_residual is not None
-    return solution.normalized_residual > threshold
+    return (solution.fit.readings.weight == 0) & (solution.normalized_residual > threshold)
 
 
 def name_clocks(
