@@ -92,12 +92,27 @@ class Peer:
         update["sym_power_sensor"]["q_measured"] = values[self._p + 1] * self._watts
         self._model.update(update_data=update)
 
-    def solve(self, method):
+    def batch(self, values):
+        """Lay out many frames, (frames, rows), as a batch update. This is not timed either."""
+        columns = {
+            "sym_voltage_sensor": {"u_measured": values[:, self._v] * _VOLTS},
+            "sym_power_sensor": {
+                "p_measured": values[:, self._p] * self._watts,
+                "q_measured": values[:, self._p + 1] * self._watts,
+            },
+        }
+        return {
+            name: {key: np.ascontiguousarray(column) for key, column in table.items()}
+            for name, table in columns.items()
+        }
+
+    def solve(self, method, batch=None):
         """Return the buses' magnitudes, asking for the least output that the peer allows."""
         result = self._model.calculate_state_estimation(
             calculation_method=method,
             error_tolerance=1e-6,
             max_iterations=200,
+            update_data=batch,
             output_component_types={"node": ["u_pu", "u_angle"]},
         )
-        return result["node"]["u_pu"][self._network.bus_node]
+        return result["node"]["u_pu"][..., self._network.bus_node]

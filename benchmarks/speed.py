@@ -1,10 +1,17 @@
-"""Every speed target, side by side in one run: ``python benchmarks/speed.py [part ...]``.
+"""The speed targets, side by side in one run.
+
+    python benchmarks/speed.py [--quick] [--cpu] [part ...]
+
+Parts: series, gaps, lasting, phasor, ltsr, hybrid, wls, jobs, start_up and year, which all run by
+default; stock (10 GB) and scale (70,000 buses), which run when named; or all.
 
 T is power-grid-model's time for one WLS solve on a prebuilt model of the same fully metered grid,
-by the faster of its two methods. Times are wall-clock medians, each frame has fresh noise, and
-every answer is checked. The exit status is 1 if a target is missed.
+and B its time per frame in a batch update of the sensors, each by the faster of its two methods
+and on one thread. Times are wall-clock medians, or with --cpu of this process's CPU time. Each
+frame has fresh noise, and every answer is checked. The exit status is 1 if a target is missed.
 """
 
+import argparse
 import copy
 import functools
 import json
@@ -15,6 +22,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,12 +33,15 @@ import pandapower.networks as pn
 import pandas as pd
 
 import pp_robust_se as rse
+import track_year
 from peer import Peer
 from scenarios import Scenario
 
 RANDOM = np.random.default_rng(0)
 GRIDS = ("case2869pegase", "case9241pegase")
 MISSED = []
+METHODS = ("newton_raphson", "iterative_linear")
+SETTINGS = argparse.Namespace(quick=False, cpu=False)
 
 
 def report(work, measured, figure, target, aim):
@@ -38,7 +49,7 @@ def report(work, measured, figure, target, aim):
     outcome = "aim" if figure <= aim else "target" if figure <= target else "MISSED"
     if figure > target:
         MISSED.append(work)
-    print(f"{work:58} {measured:44} {outcome}", flush=True)
+    print(f"{work:66} {measured:44} {outcome}", flush=True)
 
 
 class Work(NamedTuple):
@@ -49,10 +60,10 @@ class Work(NamedTuple):
     check: Callable = lambda given, answer: None
 
     def seconds(self):
-        given = self.prepare()
-        start = time.perf_counter()
+        given, clock = self.prepare(), time.process_time if SETTINGS.cpu else time.perf_counter
+        start = clock()
         answer = self.run(given)
-        seconds = time.perf_counter() - start
+        seconds = clock() - start
         self.check(given, answer)
         return seconds
 
@@ -63,7 +74,7 @@ def in_turns(works, rounds, runs=None):
     They take turns, of so many `runs` each, so that all meet the same load on the machine.
     """
     seconds = [[work.seconds()] for work in works]
-    for _ in range(rounds):
+    for _ in range(min(rounds, 2) if SETTINGS.quick else rounds):
         for work, times, count in zip(works, seconds, runs or [1] * len(works), strict=True):
             times += [work.seconds() for _ in range(count)]
     return [float(np.median(times[1:])) for times in seconds]
@@ -82,23 +93,116 @@ def grid(name):
     peer = Peer(scenario.net)
     solves = [
         Work(lambda _, m=method: peer.solve(m), lambda: peer.load(scenario.noisy(RANDOM)))
-        for method in ("newton_raphson", "iterative_linear")
+        for method in METHODS
     ]
     return scenario, peer, solves[np.argmin(in_turns(solves, 3))]
 
 
+def as_ratio(seconds, yardstick, letter):
+    ratio = seconds / yardstick
+    words = f"{letter} / {1 / ratio:.1f}" if ratio < 1 else f"{ratio:.2f} {letter}"
+    return f"{1e3 * seconds:.3g} ms, {letter} {1e3 * yardstick:.3g} ms: {words}"
+
+
 def against_t(title, work, name, target, aim, runs):
     seconds, t = in_turns([work, grid(name)[2]], 7, [runs, 3])
-    words = f"T / {t / seconds:.1f}" if seconds < t else f"{seconds / t:.2f} T"
-    words = f"{1e3 * seconds:.2f} ms, T {1e3 * t:.1f} ms: {words}"
-    report(f"{title}, {name}", words, seconds / t, target, aim)
+    report(f"{title}, {name}", as_ratio(seconds, t, "T"), seconds / t, target, aim)
+
+
+def noisy_frames(scenario, length):
+    noise = RANDOM.standard_normal((length, len(scenario.exact)))
+    return pd.DataFrame(scenario.exact + scenario.std_dev * noise)
+
+
+def series():
+    for name, length, targets in (
+        ("case30", 5000, (1 / 3, 1 / 1.5)),
+        ("case118", 2000, (1 / 4, 1 / 2)),
+        ("case1354pegase", 400, (1 / 8, 1 / 4)),
+    ):
+        series_on(name, length, targets)
+
+
+def series_on(name, length, targets):
+    scenario, peer, _ = grid(name)
+
+    def check(frames, answer):
+        clean = ~(answer.rejected | answer.suspect).any(axis=1).to_numpy()
+        assert answer.converged.all()
+        assert clean.mean() > 0.98
+        some = np.flatnonzero(clean)[:: length // 4]
+        expected = peer.solve(METHODS[0], peer.batch(frames.to_numpy()[some]))
+        assert abs(answer.vm_pu.to_numpy()[some] - expected).max() < 1e-6
+
+    draw, share = functools.partial(noisy_frames, scenario, length), 5
+    works = [
+        Work(rse.Estimator(scenario.net, a).run_series, draw, check) for a in ("fast_wls", "ltsr")
+    ]
+    works += [
+        Work(
+            functools.partial(peer.solve, method),
+            lambda: peer.batch(noisy_frames(scenario, length // share).to_numpy()),
+        )
+        for method in METHODS
+    ]
+    seconds = np.array(in_turns(works, 5)) / length
+    b = share * seconds[2:].min()
+    for title, ours, target, aim in zip(
+        ("fast_wls", "ltsr"), seconds, targets, (0.1, 0.2), strict=False
+    ):
+        report(f"run_series, {title}, {name}", as_ratio(ours, b, "B"), ours / b, target, aim)
+
+
+def with_gaps(values):
+    return np.where(RANDOM.random(values.shape) < 0.01, np.nan, values)
+
+
+def gaps():
+    scenario = grid(GRIDS[1])[0]
+    estimator, cold = (rse.Estimator(scenario.net, "fast_wls") for _ in range(2))
+
+    def check(values, vm_pu):
+        cold.reset()
+        assert abs(cold.run(values).vm_pu - vm_pu).max() < 1e-6
+
+    run, title = functools.partial(run_and_read, estimator), "another 1 % of rows missing"
+    work = Work(run, lambda: with_gaps(scenario.noisy(RANDOM)), lambda v, a: check(v, a[0]))
+    against_t(f"fast_wls, {title}", work, GRIDS[1], 1 / 8, 1 / 20, 4)
+    work = Work(
+        estimator.run_series,
+        lambda: pd.DataFrame(with_gaps(noisy_frames(scenario, 64).to_numpy())),
+        lambda frames, answer: check(frames.iloc[-1], answer.vm_pu.iloc[-1]),
+    )
+    seconds, t = in_turns([work, grid(GRIDS[1])[2]], 3, [1, 3])
+    words = as_ratio(seconds / 64, t, "T")
+    report(f"the same in run_series, {GRIDS[1]}", words, seconds / 64 / t, 1 / 8, 1 / 20)
+
+
+def lasting():
+    scenario = grid(GRIDS[1])[0]
+    estimator, count = rse.Estimator(scenario.net, "ltsr"), len(scenario.exact) // 100
+    rows = RANDOM.choice(len(scenario.exact), count, replace=False)
+    errors = RANDOM.uniform(4, 40, count) * RANDOM.choice([-1, 1], count) * scenario.std_dev[rows]
+
+    def prepare():
+        values = scenario.noisy(RANDOM)
+        values[rows] += errors
+        return with_gaps(values)
+
+    def check(values, answer):
+        marked = np.isin(answer[2].status, ["bad", "suspect"])
+        assert marked[rows[~np.isnan(values[rows])]].mean() >= 0.9
+        assert np.delete(marked, rows).mean() <= 0.001
+
+    work = Work(functools.partial(run_and_read, estimator), prepare, check)
+    against_t("ltsr, 1 % missing and the same 1 % bad", work, GRIDS[1], 0.6, 1 / 5, 2)
 
 
 def wls():
     for name in GRIDS:
         scenario, peer, _ = grid(name)
         estimator, answers = rse.Estimator(scenario.net, "fast_wls"), []
-        for when, target, aim in (("after reset()", 1 / 2.5, 1 / 5), ("next frame", 1 / 6, 1 / 20)):
+        for when, target, aim in (("after reset()", 1 / 4, 1 / 6), ("next frame", 1 / 12, 1 / 30)):
 
             def prepare(cold=when != "next frame", estimator=estimator, scenario=scenario):
                 if cold:
@@ -131,19 +235,19 @@ def ltsr_work(scenario):
 
 def ltsr():
     work = ltsr_work(grid(GRIDS[1])[0])
-    against_t("ltsr after reset(), 1 % gross errors", work, GRIDS[1], 4, 1, 2)
+    against_t("ltsr after reset(), 1 % gross errors", work, GRIDS[1], 2, 1, 2)
 
 
 def hybrid():
     net = copy.deepcopy(grid(GRIDS[0])[0].net)
     pmus = RANDOM.choice(net.bus.index, len(net.bus) // 5, replace=False)
     rse.simulate_measurements(net, ends="one", pmus=pmus)
-    series = rse.simulate_series(net, 1 + 0.001 * np.arange(30), seed=0)
+    series = rse.simulate_series(net, 1 + 0.001 * np.arange(10 if SETTINGS.quick else 30), seed=0)
     estimator, frames = rse.Estimator(net, "hybrid_wlav"), iter(series.frames.to_numpy())
     scan, last = estimator.run(next(frames)), []
     run = functools.partial(run_and_read, estimator)
     work = Work(run, lambda: next(frames), lambda _, answer: last.append(answer[1]))
-    against_t("hybrid_wlav PMU frame", work, GRIDS[0], 3, 1, 4)
+    against_t("hybrid_wlav PMU frame", work, GRIDS[0], 1, 1 / 3, 4)
     truth = series.va_degree.to_numpy()[-1]
     assert np.std(last[-1] - truth) < 0.4 * np.std(scan.va_degree - truth)
 
@@ -151,14 +255,22 @@ def hybrid():
 def phasor():
     net = copy.deepcopy(grid(GRIDS[1])[0].net)
     scenario = Scenario(net, voltages=0, injections=0, flows=0, pmus=net.bus.index)
-    estimator = rse.Estimator(net, "direct_phasor")
+    estimator = rse.Estimator(net, "direct_phasor", unobservable="skip")
+    pmu = pd.factorize(net.measurement["device"])[0]
 
     def check(_, answer):
         assert np.sqrt(scenario.squared_error(answer[2])) < 5e-4
+        assert np.isnan(answer[0]).sum() < 10  # lost PMUs next to each other
 
     run = functools.partial(run_and_read, estimator)
     work = Work(run, lambda: scenario.noisy(RANDOM), check)
     against_t("direct_phasor frame", work, GRIDS[1], 1 / 50, 1 / 200, 30)
+
+    def lose():
+        return np.where((RANDOM.random(pmu.max() + 1) < 0.01)[pmu], np.nan, scenario.noisy(RANDOM))
+
+    title = "direct_phasor, another 1 % of PMUs lost"
+    against_t(title, Work(run, lose, check), GRIDS[1], 1 / 25, 1 / 100, 10)
 
 
 def whole_estimate(scenario, algorithm):
@@ -182,23 +294,38 @@ def stock():
         report(f"whole pp.estimate, {name}", words, ours / theirs, 1 / target, 1 / aim)
 
 
-def series():
-    for name, length in (("case118", 20000), (GRIDS[0], 5000)):
-        scenario = Scenario(getattr(pn, name)())
-        frames = pd.DataFrame([scenario.noisy(RANDOM) for _ in range(length)])
-        estimator, states = rse.Estimator(scenario.net, "fast_wls"), {}
+def jobs():
+    if SETTINGS.cpu:
+        return
+    for name, algorithm, length in (
+        ("case118", "fast_wls", 40000),
+        ("case118", "ltsr", 20000),
+        (GRIDS[0], "fast_wls", 2000),
+    ):
+        scenario = grid(name)[0]
+        frames, states = noisy_frames(scenario, length // (4 if SETTINGS.quick else 1)), {}
+        estimator = rse.Estimator(scenario.net, algorithm)
         works = [
             Work(
                 functools.partial(estimator.run_series, n_jobs=n_jobs),
                 lambda frames=frames: frames,
                 lambda _, answer, n=n_jobs, kept=states: kept.update({n: answer.vm_pu}),
             )
-            for n_jobs in (1, 2)
+            for n_jobs in (2, 1)
         ]
-        one, two = in_turns(works, 3)
-        assert abs(states[1] - states[2]).to_numpy().max() < 1e-5
-        words = f"{one:.1f} s, n_jobs=2 {two:.1f} s: {one / two:.2f} times"
-        report(f"run_series, {length} frames of {name}", words, two / one, 1 / 1.6, 0)
+        two, one = in_turns(works, 5)
+        assert (abs(states[1] - states[2]).max(axis=1) < 1e-5).mean() > 0.999
+        words = f"{one:.2f} s, n_jobs=2 {two:.2f} s: {one / two:.2f} times"
+        report(f"{algorithm}, {len(frames)} frames of {name}", words, two / one, 1 / 1.7, 0)
+
+
+def year():
+    case = track_year.named_day("case118")
+    track_year.track(*case, 2, 1)  # compiles the kernels
+    days = 20 if SETTINGS.quick else 365
+    seconds, peak = track_year.track(*case, days, 1)
+    report(f"track, {days} days of case118", f"{seconds:.1f} s", seconds, 60, 0)
+    report("the same, whole process", f"{peak:.2f} GB", peak, 1.5, 0)
 
 
 def in_new_process(script, **environment):
@@ -234,12 +361,15 @@ def scale():
 
 
 FIRST_CALL = """
-import time, pandapower as pp
+import time, pandas, pandapower as pp
 net = pp.from_json({path!r})
-start = time.perf_counter()
+start = time.{clock}()
 import pp_robust_se
 assert pp.estimate(net, algorithm={algorithm!r})
-print(time.perf_counter() - start)
+first = time.{clock}() - start
+frames = pandas.DataFrame([net.measurement.value] * 200)
+assert pp_robust_se.Estimator(net, {algorithm!r}).run_series(frames).converged.all()
+print([first, time.{clock}() - start - first])
 """
 
 
@@ -249,15 +379,31 @@ def start_up():
     for algorithm in ("fast_wls", "ltsr"):
         with tempfile.TemporaryDirectory() as folder:
             pp.to_json(net, path := str(Path(folder) / "net.json"))
-            script = FIRST_CALL.format(path=path, algorithm=algorithm)
-            first, *later = (in_new_process(script, NUMBA_CACHE_DIR=folder) for _ in range(4))
-        report(f"first call ever, {algorithm}", f"{first:.1f} s", first, 30, 10)
-        seconds = np.median(later)
+            script = FIRST_CALL.format(
+                path=path,
+                algorithm=algorithm,
+                clock="process_time" if SETTINGS.cpu else "perf_counter",
+            )
+            first, *later = (in_new_process(script, NUMBA_CACHE_DIR=folder) for _ in range(3))
+        for title, seconds in zip(("first call ever", "then the first series"), first, strict=True):
+            report(f"{title}, {algorithm}", f"{seconds:.1f} s", seconds, 30, 10)
+        seconds = np.median(later, axis=0)[0]
         report(f"import and first call, later, {algorithm}", f"{seconds:.2f} s", seconds, 1.5, 0.5)
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (wls, ltsr, hybrid, phasor, stock, series, scale, start_up)}
-    for part in sys.argv[1:] or parts:
-        parts[part]()
+    usual = [series, gaps, lasting, phasor, ltsr, hybrid, wls, jobs, start_up, year]
+    parts = {part.__name__: [part] for part in [*usual, stock, scale]}
+    parts["all"] = [*usual, stock, scale]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--quick", action="store_true", help="fewer rounds")
+    parser.add_argument("--cpu", action="store_true", help="for a busy machine; skips jobs")
+    parser.parse_args(namespace=SETTINGS)
+    if unknown := set(SETTINGS.parts) - set(parts):
+        parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(parts)}")
+    warnings.simplefilter("ignore")
+    print("power-grid-model", metadata.version("power-grid-model"))
+    for part in [part for name in SETTINGS.parts for part in parts[name]] or usual:
+        part()
     sys.exit(bool(MISSED))

@@ -87,7 +87,8 @@ class LinearSolver:
         `start` must meet the constraints; by default it is the least-squares solution.
         """
         start = start or self.least_squares(rows)
-        used = np.flatnonzero(rows.cost)
+        self.system.jacobian[:] = rows.jacobian  # once, and not for each factor
+        rows, used = rows._replace(jacobian=self.system.jacobian), np.flatnonzero(rows.cost)
         slot, cost = rows.slot[used], rows.cost[used]
         step, r = start.step.copy(), cost * start.residual[used]
         objective = distance = float(abs(r).sum())
@@ -101,8 +102,7 @@ class LinearSolver:
             _pull(point, move, centre, slot, cost, weight, wanted, by_slot)
             change, at_sites = self._solve(rows, by_slot, unmoved)
             _complete(point, move, slot, cost, weight, wanted, at_sites)
-            primal, dual = 1 / wanted.max(axis=1, initial=1.0)
-            return change, primal, dual
+            return change, 1 / wanted[0].max(initial=1.0), 1 / wanted[1].max(initial=1.0)
 
         iteration = 0
         while distance > gap * objective + _NEGLIGIBLE and iteration < maximum_iterations:
