@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from pp_robust_se.metering.layout import Layout, dc_susceptance
@@ -103,7 +104,7 @@ def variances(system: GainSystem, rows: sparse.csr_array) -> Floats:
     entry = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     inverse = system.selected_inverse()[entry]
     terms = np.einsum("ni,nij,nj->n", coefficient[second], inverse, coefficient[first])
-    found = np.bincount(owner[first], terms * (1 + (first != second)), rows.shape[0])
+    found: Any = np.bincount(owner[first], terms * (1 + (first != second)), rows.shape[0])
     for row in np.unique(owner[first[keys[entry] != wanted]]):  # no meter joins its variables
         span = slice(start[row], start[row + 1])
         found[row] = system.combination_covariance(
@@ -113,6 +114,6 @@ def variances(system: GainSystem, rows: sparse.csr_array) -> Floats:
 
 
 def _matrix(
-    values: Complexes | Floats, row: Integers, column: Integers, shape: tuple[int, int]
+    values: NDArray[Any], row: Integers, column: Integers, shape: tuple[int, int]
 ) -> sparse.csr_array:
     return sparse.csr_array((values, (row, column)), shape=shape)

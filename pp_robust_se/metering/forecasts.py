@@ -131,7 +131,7 @@ class Forecasts:
         `level`, the size of each group's factor.
         """
         p, q = np.nan_to_num(power).T
-        size = np.maximum(np.hypot(p, q), self._least_size)
+        size = np.maximum(np.hypot(p, 0.5 * q), self._least_size)  # P and Q err together in part
         scatter = self.elements.scatter * level[self.groups.of_element]
         own = scatter[:, None] * np.column_stack([size, np.hypot(q, _REACTIVE * size)])
         unit = np.where(self.groups.rank > KIND, self.scatter * level[self.groups.parent], 1.0)
@@ -173,7 +173,7 @@ def with_forecasts(net: Net, choice: bool | float) -> Net:
 
 
 def _elements(net: Net, network: Network, scatter: float) -> _Elements:
-    none = np.zeros(0, dtype=np.int64)
+    none: Any = np.zeros(0, dtype=np.int64)
     found = [
         _Elements(
             none, none, none, none, np.zeros((0, 2)), none, none, none.astype(object), none > 0

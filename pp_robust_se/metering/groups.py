@@ -51,7 +51,8 @@ def group(
     zone = components(network.n_nodes, network.ends[network.active & ~metered])
     side = np.bincount(kind, produces)[kind] > 0.5 * np.bincount(kind)[kind]
     own = np.full(len(node), -1)
-    parents, ranks, members = [], [], []
+    parents: list[Integers] = []
+    ranks, members = [], []
     for rank, label in enumerate((side, kind, zone[node], feeders(network)[node])):
         key = (own + 1) * (max(network.n_nodes, len(node)) + 1) + label
         _, member, number = np.unique(key, return_index=True, return_inverse=True)

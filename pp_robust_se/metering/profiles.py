@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pp_robust_se.metering.meters import Meters
 from pp_robust_se.numerics.kernel import Floats
 
 # The format of SimBench's get_absolute_values: (table, column) to instants by elements
-Profiles = Mapping[tuple[str, str], pd.DataFrame] | pd.DataFrame
+Profiles: TypeAlias = Mapping[tuple[str, str], pd.DataFrame] | pd.DataFrame
 
 _TABLES, _COLUMNS = ("load", "sgen", "gen", "storage"), ("p_mw", "q_mvar", "scaling")
 _LABEL = re.compile(rf"({'|'.join(_TABLES)})\.-?\d+\.({'|'.join(_COLUMNS)})")

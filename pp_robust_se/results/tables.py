@@ -18,7 +18,10 @@ from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, wrap
 ELEMENT_TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 Columns = dict[str, Any]
-_RATINGS = {"line": ("max_i_ka", "df", "parallel"), "trafo": ("sn_mva", "df", "parallel")}
+_RATINGS: dict[str, tuple[str, ...]] = {
+    "line": ("max_i_ka", "df", "parallel"),
+    "trafo": ("sn_mva", "df", "parallel"),
+}
 _RATINGS["trafo3w"] = ("sn_{}_mva",)
 _VERSION = tuple(int(part) for part in pandapower.__version__.split(".")[:2])
 _POWER_OUT_OF_SERVICE = complex(np.nan, np.nan) if _VERSION >= (3, 5) else 0j  # as in res_bus
