@@ -67,7 +67,7 @@ class Batches:
         if solution.screened is not None:
             self._screened |= solution.screened
         if solution.bad is not None and solution.bad.any():
-            self.kind[solution.bad] = result.fault[solution.bad]
+            self.kind[solution.bad] = result._faults[0][solution.bad]
 
     def estimate(self, values: Floats) -> Estimates | None:
         """Solve those of some frames, (frames, rows), that need no more than a fit."""

@@ -132,6 +132,23 @@ def test_a_wrong_model_comes_first_and_its_meters_are_not_blamed(report):
     assert "1 Line 11" in text_of(report(estimator.run(frames.iloc[0]), net))
 
 
+def test_a_feeder_on_forecasts_is_reported_by_its_meters_alone(report):
+    net = solved(chain())
+    flows(voltages(net), which=[0], std=0.01)
+    rows, reversed_ = net.measurement, row_of(net, "p", "line", 0, "to")
+    noise = np.random.default_rng(0).normal(size=(24, len(rows)))
+    frames = pd.DataFrame(rows.value.to_numpy() + rows.std_dev.to_numpy() * noise)
+    frames[reversed_] *= -1
+    net.load["p_mw"] *= [1.3, 0.8, 1.2, 0.9]
+    estimator = rse.Estimator(net, forecasts=True)
+    series = estimator.run_series(frames, keep=["res_load.p_mw", "res_line.p_from_mw"])
+    assert series.meters.fault.to_dict() == dict.fromkeys(rows.index, "") | {reversed_: "sign"}
+    loads, lines = series.tables.values()
+    np.testing.assert_allclose(loads.sum(axis=1), lines[0], rtol=0.03)
+    for result in (series, estimator.run(frames.iloc[0])):
+        assert text_of(report(result, net)).startswith("1 faulty meter to fix")
+
+
 def test_wrong_arguments_are_refused(report, tmp_path):
     net, frames, _ = day(2)
     series, other = rse.Estimator(net).run_series(frames), voltages(solved(chain()))

@@ -235,8 +235,9 @@ def _surprise(shape: _Shape, trace: Trace) -> float:
     times = shape.size / _USUAL_OFFSET
     if shape.fault == "scale":
         reversed_or_dead = min(abs(shape.size + 1), abs(shape.size)) < 0.05
-        reversed_or_dead &= _typical(trace.expected, trace) > _USUAL_OFFSET
-        times = 1.0 if reversed_or_dead else (shape.size - 1) / _USUAL_RATIO
+        if reversed_or_dead and _typical(trace.expected, trace) > _USUAL_OFFSET:
+            return -5 * math.sqrt(len(trace.error))  # more than noise can lend an offset
+        times = (shape.size - 1) / _USUAL_RATIO
     return 2 * math.log1p((math.log(max(abs(times), 1e-9)) / _USUAL_RANGE) ** 2)
 
 
