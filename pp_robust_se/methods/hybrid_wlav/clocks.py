@@ -89,6 +89,7 @@ class Clocks:
                 contradicted = screen.on_phasors(probe, others).surprise > self._threshold
             else:
                 contradicted = trial.surprise > AGREES
+            contradicted &= abs(turn[channels.pmu]) > self._threshold * channels.std[:, ACROSS]
             self._set(new & channels.any_of_pmu(sound & ~channels.is_current & contradicted), turn)
         return linearize(trusted & ~self.out) if new.any() or back.any() else linear
 
