@@ -16,8 +16,10 @@ from pp_robust_se.faults.tuning import (
     LARGEST_NEIGHBOURHOOD,
     MOST_BENT,
     NEIGHBOURHOOD,
+    OUTNUMBERED,
     RELATED,
     RESTLESS,
+    SAMPLED,
     SHAKY,
     TIE,
     UNTESTABLE,
@@ -78,7 +80,7 @@ class Neighbourhoods:
         self._touching = _Touching(*map(as_indices, (start, rows[owner][order], entry[order])))
         n_rows = len(problem.meters)
         self._scratch = _Scratch(np.zeros(n_rows), np.empty(n_rows, np.int64), np.empty(n_rows))
-        self._samples = np.random.default_rng(seed).random((samples, LARGEST_NEIGHBOURHOOD)) < 0.5
+        self._samples = np.random.default_rng(seed).random((samples, SAMPLED)) < 0.5
         self._labels, self._place = Labels.blank(n_rows), np.full(n_rows, -1)
 
     def around(self, exam: Examination, row: int) -> tuple[Integers, Floats]:
@@ -228,16 +230,21 @@ def _keep_lone(
     scratch: _Scratch,
     plain: Mask,
 ) -> None:
-    """Take the mark `plain` from each seed that has a rejected or a restless row much like it."""
+    """Unmark each `plain` seed with a restless row like it, or too many rejected ones."""
     for k in range(len(seeds)):
         if plain[k]:
             count = _around(
                 sites, slot, jacobian, touching, normalized, sensitivity, seeds[k], scratch
             )
+            n_rejected = 1
             for i in range(1, count):
                 row = scratch.found[i]
                 if scratch.cosine[i] > ALIKE * scratch.cosine[0]:
-                    plain[k] &= inside[row] and normalized[row] < RESTLESS
+                    plain[k] &= not inside[row] or normalized[row] < RESTLESS
+                    n_rejected += not inside[row]
+            # About 1 / (sensitivity - 1) rows like it testify against a rejected row.
+            against = 1 / (sensitivity[seeds[k]] - 1)
+            plain[k] &= n_rejected == 1 or (n_rejected < 4 and against > OUTNUMBERED * n_rejected)
 
 
 @lean_kernel

@@ -164,10 +164,12 @@ def _scatter(exam: Examination, rows: Integers, present: Floats) -> tuple[float,
     order = np.argsort(size)
     size, share = size[order], np.minimum(exam.sensitivity[rows[order]], 1.0)
     total, kept = np.cumsum(share), np.cumsum(share * exam.inside[rows[order]])
-    median = size[np.searchsorted(total, 0.5 * total[-1])]
+    low, median = size[np.searchsorted(total, np.array([0.25, 0.5]) * total[-1])]
     high = size[np.searchsorted(kept, 0.9 * kept[-1])]
     near = size <= 2.5 * median / 0.6745
     scale = np.sqrt(share[near] @ size[near] ** 2 / share[near].sum()) / 0.955
+    # Nothing is loosened for the sake of many errors, while other rows do agree.
+    scale = min(scale, max(1.5 * low / 0.3186, 1.0))
     # Nothing is tightened for the sake of some rows that are exact, while others do scatter.
     scale = max(scale, min(high / 1.645 / 1.2, 1.0), 1e-12)
     return float(scale), float(total[-1])

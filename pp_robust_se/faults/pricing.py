@@ -164,7 +164,8 @@ def _cost(groups: Groups, group: int, number: int, evidence: Evidence, ceiling: 
         if total > ceiling + 30 * (end - first):
             return np.inf
         if gain != 0:
-            total += np.log(slope + spread / sensitivity[source])
+            # A vague true value makes a spread cheaper, but the rows of a group share their doubt.
+            total += np.log(slope + spread / np.sqrt(sensitivity[source]))
         elif groups.mobility[row] == 1:
             total += 2 * np.log(max(abs(truth) / NEAR_ZERO, 1.0))
         legible = gain == 0 or abs(gain) == 1 or abs(reading[row]) > LEGIBLE * gain

@@ -52,19 +52,25 @@ class Search:
         self._found: dict[int, Finding] = {}  # by seed
         self._failed: dict[frozenset[int], float] = {}  # moves, and what they really cost
 
-    def run(self, exam: Examination, settled: Mask | None = None) -> Outcome:
-        """Improve the latest fit until no neighbourhood has a better candidate.
+    def concentrate(self, exam: Examination) -> Explanation:
+        """Move single rows, with no search, for as long as many of them are eager to."""
+        best = self._prices.explain(exam)
+        while len(self._failed) < MOST_FAILURES and (moves := self._propose(best, search=False)):
+            best = self._apply(best, moves)
+        return best
+
+    def run(self, best: Explanation, settled: Mask | None = None) -> Outcome:
+        """Improve on the latest fit until no neighbourhood has a better candidate.
 
         The rejected rows `settled` get no search of their own, unless something changes nearby.
         """
-        best = self._prices.explain(exam)
         if settled is not None:
             self._searched |= settled
-        while len(self._failed) < MOST_FAILURES and (moves := self._propose(best)):
+        while len(self._failed) < MOST_FAILURES and (moves := self._propose(best, search=True)):
             best = self._apply(best, moves)
         return Outcome(best, self._rivals(best.exam))
 
-    def _propose(self, best: Explanation) -> list[Integers]:
+    def _propose(self, best: Explanation, search: bool) -> list[Integers]:
         """Return the next moves, the most promising first."""
         exam, rejected = best.exam, np.flatnonzero(best.exam.rejected)
         gain = np.empty(len(exam.inside))
@@ -74,10 +80,14 @@ class Search:
         needed = exam.needed[rejected] & ((size**2 < best.price) | (sensitivity > SURELY_NEEDED))
         gain[rejected[needed]] = _URGENT * (1 + 1 / (1 + size[needed]))
         gain[[row for move in self._failed if len(move) == 1 for row in move]] = 0.0
-        eager = np.flatnonzero(gain > 0)
-        if len(eager) > min(MANY, self._n_rows / 200) or gain.max() > _URGENT:
+        eager = seeds = np.flatnonzero(gain > 0)
+        if best.n_faults > 4 * MANY and MANY < len(eager) < 16 * MANY:
+            seeds = peaks(self._problem, eager, gain[eager])  # a round costs more than these
+        if len(seeds) > min(MANY, self._n_rows / 200) or gain[seeds].max(initial=0) > _URGENT:
             return self._single_moves(best, eager, gain)
-        seeds = np.append(eager[np.argsort(-gain[eager])], self._doubtful(exam, rejected))
+        if not search:
+            return []
+        seeds = np.append(seeds[np.argsort(-gain[seeds])], self._doubtful(exam, rejected))
         return (
             self._searched_moves(best, seeds, gain)
             or self._single_moves(best, eager, gain)

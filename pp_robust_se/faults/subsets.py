@@ -202,8 +202,8 @@ def search(
 
     Candidate 0 is `start`, and candidate 1 descends from there, which overwrites it. The next ones
     trust one fault's rows again, or reject a group that may be the real fault. The last begin with
-    a row of `samples`, (samples, rows), plus whatever rows observability needs. Writes each one's
-    `sides` and `cost`, its change of the objective, and returns their number.
+    a row of `samples`, (samples, first rows), plus whatever rows observability needs. Writes each
+    one's `sides` and `cost`, its change of the objective, and returns their number.
     """
     size, groups, bond, evidence = len(start.side), around.groups, around.bond, around.evidence
     before = np.empty((3, size))
@@ -251,7 +251,7 @@ def search(
             total += _expel(trial, around, which, price, kept)
         elif way == _SAMPLE:
             for wanted in (True, False):
-                for i in range(size):
+                for i in range(min(size, samples.shape[1])):
                     is_due = samples[which, i] == wanted and (trial.side[i] > 0) != wanted
                     if is_due and (wanted or 1 - trial.hat[i, i] > INDISPENSABLE):
                         total += _change(trial, i, price)

@@ -14,10 +14,10 @@ LEAST_ROWS = 3
 _HYPOTHESES = (
     Hypothesis(6.0, gain=0.0, noise=0.02),
     Hypothesis(6.0, gain=0.0, noise=1.0, witnesses=2),
-    Hypothesis(-3.0, drift=0.05, witnesses=2),  # the values of another hour
-    Hypothesis(-3.0, drift=0.15, witnesses=2),
-    Hypothesis(-1.0, drift=0.5, witnesses=3),
-    Hypothesis(0.0, drift=1.0, noise=20.0, witnesses=4),  # anything
+    Hypothesis(6.0, drift=0.05, witnesses=4),  # the values of another hour
+    Hypothesis(-1.0, drift=0.15, witnesses=3),
+    Hypothesis(1.0, drift=0.5, witnesses=4),
+    Hypothesis(3.0, drift=1.0, noise=20.0, witnesses=4),  # anything
 )
 
 

@@ -9,7 +9,7 @@ from pp_robust_se.faults.neighbourhoods import Neighbourhoods
 from pp_robust_se.faults.noise import NoiseScale
 from pp_robust_se.faults.residuals import Examination, examine, refit, rough_stopping
 from pp_robust_se.faults.search import Outcome, Search
-from pp_robust_se.faults.tuning import FAINT, MANY, RESCALINGS
+from pp_robust_se.faults.tuning import FAINT, MANY, MOST_REJECTED, RESCALINGS, STRAINED
 from pp_robust_se.faults.verdict import verdict
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
@@ -88,14 +88,18 @@ class LocalProcedure:
             if (better := rescaled(exam, searched=False)) is None:
                 break
             exam = better
-        known = exam is resumed and np.count_nonzero(exam.rejected) > MANY
-        outcome = self._search(
-            frame, exam, exam.rejected & (exam.normalized > 4) if known else None
-        )
-        for _ in range(RESCALINGS):
-            if (better := rescaled(outcome.best.exam, searched=True)) is None:
-                break
-            outcome = self._search(frame, better)
+        settled = None
+        if exam is resumed and np.count_nonzero(exam.rejected) > MANY:
+            settled = exam.rejected & (exam.normalized > STRAINED)
+        for left in reversed(range(RESCALINGS + 1)):
+            search = Search(problem, frame, self._areas, self._threshold)
+            best = search.concentrate(exam)
+            early = left > 1 and best.n_faults > MOST_REJECTED / 5 * len(exam.inside)
+            if not early or (better := rescaled(best.exam, searched=True)) is None:
+                outcome = search.run(best, settled)
+                if not left or (better := rescaled(outcome.best.exam, searched=True)) is None:
+                    break
+            exam, settled = better, None
         return frame, outcome
 
     def _with_faint_ammeters(self, frame: Frame, outcome: Outcome | None) -> Outcome | None:
@@ -126,8 +130,9 @@ class LocalProcedure:
         self._problem.solver.forget()
         return outcome
 
-    def _search(self, frame: Frame, exam: Examination, settled: Mask | None = None) -> Outcome:
-        return Search(self._problem, frame, self._areas, self._threshold).run(exam, settled)
+    def _search(self, frame: Frame, exam: Examination) -> Outcome:
+        search = Search(self._problem, frame, self._areas, self._threshold)
+        return search.run(search.concentrate(exam))
 
 
 def _is_sound(fit: Fit) -> bool:
