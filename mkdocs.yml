@@ -49,6 +49,7 @@ nav:
   - How to:
       - Enter measurements: measurements.md
       - Read the results: results.md
+      - Find faulty meters: faults.md
       - Read files: file-formats.md
       - Read a historian's export: historian-exports.md
       - Estimate a series: series.md

@@ -124,8 +124,14 @@ class Result:
     @cached_property
     def doubtful(self) -> list[Any]:
         """The buses whose voltage depends on which of the suspect rows are the faulty ones."""
-        nodes = self._solution.doubtful
-        return [] if nodes is None else self._layout.network.buses_at(nodes)
+        network, meters = self._layout.network, self._layout.meters
+        nodes, suspect = self._solution.doubtful, self._solution.suspect
+        if nodes is None:  # the method has not weighed its rivals, so take all that they touch
+            rows = np.zeros(0, dtype=np.int64) if suspect is None else np.flatnonzero(suspect)
+            terminals = meters.terminal[rows][meters.terminal[rows] >= 0]
+            touched = np.append(meters.node[rows], network.ends.ravel()[terminals ^ 1])
+            nodes = np.isin(np.arange(network.n_nodes), touched)
+        return network.buses_at(nodes)
 
     @cached_property
     def _faults(self) -> tuple[NDArray[Any], NDArray[Any]]:
