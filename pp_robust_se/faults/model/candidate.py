@@ -115,7 +115,9 @@ class Candidate:
         If given, the signature has one parameter: a whole number within these bounds, which is
         still to be added to the values of the changes.
     known : float
-        What it gains beyond its signature's gain, less any price beyond that of one error.
+        What it gains beyond its signature's gain.
+    surcharge : float
+        Its price beyond that of one error.
     vague : bool
         The signature flatters it, so only a fit of the changed model can make it a suspect.
     gain, hope
@@ -131,8 +133,10 @@ class Candidate:
     signature: Signature | None = None
     steps: tuple[float, float] | None = None
     known: float = 0.0
+    surcharge: float = 0.0
     vague: bool = False
     opens: bool = False  # the finding is that the subject carries nothing
+    transfer: bool = False  # it closes a loop, which a further candidate is to open elsewhere
     gain: float = 0.0
     hope: float = 0.0
     std_dev: float = float("nan")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,14 @@ def candidates(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
     return (_closed(scene, gap) for gap in gaps.values())
 
 
+def transfers(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
+    """Yield the same gaps with any flow through them, as when load has moved to another feeder."""
+    for candidate in candidates(scene, nodes):
+        if signature := candidate.signature:
+            signature.conditions.clear()
+            yield replace(candidate, transfer=True, vague=True)
+
+
 def shown_by_meters(scene: Scene) -> Iterator[list[Candidate]]:
     """Yield groups of rival closings, for each place where meters read what should be dead."""
     wiring, meters = scene.wiring, scene.meters
@@ -60,14 +69,21 @@ def shown_by_meters(scene: Scene) -> Iterator[list[Candidate]]:
 def _revived(scene: Scene, gaps: list[Gap], known: float) -> Candidate:
     changes = tuple(dict.fromkeys(change for gap in gaps for change in gap.changes))
     known += sum(_own_gain(scene, gap) for gap in gaps)
-    return Candidate(gaps[0].subject, changes, gaps[0].buses, known=known, vague=True)
+    return Candidate(
+        gaps[0].subject,
+        changes,
+        gaps[0].buses,
+        known=known,
+        surcharge=_FURTHER_SWITCH * (len(changes) - 1),
+        vague=True,
+    )
 
 
 def _own_gain(scene: Scene, gap: Gap) -> float:
     """Return the most that the gap's own idle meters can gain."""
     rows = scene.rows_on(gap.terminals) if gap.terminals else np.zeros(0, dtype=np.int64)
-    rows = rows[~scene.frame.coverage.rows[rows]]
-    return float(scene.cost_if_dead(rows).sum()) - _FURTHER_SWITCH * (len(gap.changes) - 1)
+    rows = rows[~(scene.frame.coverage.rows | scene.rejected)[rows]]
+    return float(scene.cost_if_dead(rows).sum())
 
 
 def _closed(scene: Scene, gap: Gap) -> Candidate:
@@ -91,8 +107,10 @@ def _closed(scene: Scene, gap: Gap) -> Candidate:
             terms = {parameter: -term for parameter, term in terms.items()}
             signature.conditions.append(Condition(power, slopes, terms, 0.01 * abs(power)))
     known = _own_gain(scene, gap)
-    vague = signature is None or known > 0
-    return Candidate(gap.subject, gap.changes, gap.buses, signature, known=known, vague=vague)
+    vague, more = signature is None or known > 0, _FURTHER_SWITCH * (len(gap.changes) - 1)
+    return Candidate(
+        gap.subject, gap.changes, gap.buses, signature, known=known, surcharge=more, vague=vague
+    )
 
 
 def _joined(scene: Scene, first: int, second: int) -> Signature:

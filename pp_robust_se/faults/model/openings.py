@@ -14,7 +14,7 @@ from pp_robust_se.numerics.kernel import Mask
 from pp_robust_se.numerics.model import CURRENT
 from pp_robust_se.numerics.sparse.gain import gather
 
-_ONE_END = 2.0  # the further price of being open at one end only
+_ONE_END = 3.0  # the further price of being open at one end only
 
 
 def candidates(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
@@ -61,7 +61,7 @@ def _among(scene: Scene, branches: list[int], limit: float) -> Iterator[Candidat
             for opening in _openings_at(scene, terminal):
                 if _is_possible(scene, left):
                     candidate = _opened(scene, opening, left)
-                    candidate.known -= _ONE_END
+                    candidate.surcharge = _ONE_END
                     yield candidate
 
 

@@ -115,11 +115,16 @@ def _in_meshes(
         cuts = [cut for cut in (_cut(scene.wiring, supply, edge) for edge in edges) if cut]
         branches = supply.branch[edges]
         outer = np.isin(meters.terminal // 2, branches[branches >= 0]) & ~inside[meters.bus]
-        known = by_bus[inside].sum() + gain[outer].sum() - _FURTHER_BRANCH * (len(edges) - 1)
+        known = by_bus[inside].sum() + gain[outer].sum()
         if len(cuts) == len(edges):
             changes = tuple(dict.fromkeys(change for _, change in cuts))
+            more = _FURTHER_BRANCH * (len(changes) - 1)
             buses = (int(dark[part[dark] == label][0]),)
-            yield [Candidate(cuts[0][0], changes, buses, known=float(known), vague=True)]
+            yield [
+                Candidate(
+                    cuts[0][0], changes, buses, known=float(known), surcharge=more, vague=True
+                )
+            ]
 
 
 def _cut(wiring: Wiring, supply: Supply, edge: int) -> tuple[Element, Change] | None:

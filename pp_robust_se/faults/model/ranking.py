@@ -25,6 +25,7 @@ KINDS: dict[Kind, int] = {
     shunts.candidates: 3,
 }
 _FAR_KINDS: dict[Kind, int] = {openings.silent: 4, closings.candidates: 8, couplers.candidates: 8}
+_TRANSFERS = 8
 _STEPPED = (taps.candidates, shunts.candidates)  # these can look like a single bad row
 _PLACES, _LONE_PLACES = 6, 12  # of one frame
 
@@ -79,6 +80,8 @@ class Ranking:
             found += [
                 one for kind, most in _FAR_KINDS.items() for one in islice(kind(scene, far), most)
             ]
+        if np.count_nonzero(scene.rejected[place.rows]) > 2:
+            found += islice(closings.transfers(scene, place.nodes + far), _TRANSFERS)
         found = self._weighed(found, place.rows)
         hopeless = all(one.hope < scene.price / 2 for one in found)
         if hopeless and not place.lone and (key := self._key(place)):

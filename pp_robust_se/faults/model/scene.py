@@ -40,15 +40,30 @@ class Scene:
         return np.where(nominal > 0, nominal, self.problem.weight * self.frame.received)
 
     @cached_property
+    def screened(self) -> Integers:
+        """The rows that this model could not give. Another one may, as with a shunt's step."""
+        screened = self.solution.screened
+        return np.flatnonzero(False if screened is None else screened & self.meters.live)
+
+    @cached_property
     def rejected(self) -> Mask:
         """The rows that the model has a place for, but that were left out."""
-        return self.frame.coverage.rows & (self.fit.readings.weight == 0) & ~self.meters.is_forecast
+        rejected = self.frame.coverage.rows & (self.fit.readings.weight == 0)
+        rejected[self.screened] = True
+        return rejected & ~self.meters.is_forecast
+
+    @cached_property
+    def residual(self) -> Floats:
+        """The fit's residuals, with those of the screened rows, which it took for zeros."""
+        residual = self.fit.residual.copy()
+        residual[self.screened] += self.value[self.screened]
+        return residual
 
     @cached_property
     def wild(self) -> Integers:
         """The rejected rows that are too far off for any model."""
         rows = np.flatnonzero(self.rejected)
-        return rows[~(self.fit.residual[rows] ** 2 * self.weight[rows] < _WILD**2)]
+        return rows[~(abs(self.residual[rows]) * np.sqrt(self.weight[rows]) < _WILD)]
 
     @cached_property
     def is_strained(self) -> bool:
@@ -75,7 +90,10 @@ class Scene:
     def normalized(self) -> Floats:
         """The sizes of the normalized residuals; NaN where a row cannot be tested."""
         normalized = self.solution.normalized_residual
-        return np.zeros(len(self.value)) if normalized is None else normalized
+        normalized = np.zeros(len(self.value)) if normalized is None else normalized.copy()
+        rows = self.screened
+        normalized[rows] = np.minimum(abs(self.residual[rows]) * np.sqrt(self.weight[rows]), _WILD)
+        return normalized
 
     @cached_property
     def voltage(self) -> Complexes:
@@ -105,6 +123,8 @@ class Scene:
         cost = self.solution.cost
         if cost == np.inf:  # the method does not price its faults
             cost = self.fit.objective + self.price * np.count_nonzero(self.rejected)
+        else:
+            cost += self.price * len(self.screened)
         return cost + (self.cost_if_dead(dead).sum() if len(dead) else 0.0)
 
     @cached_property

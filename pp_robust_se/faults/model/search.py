@@ -33,6 +33,7 @@ _HOPELESS = (
     0.15,
     40,
 )  # with more than this share and number of rejected rows, no one error is the cause
+_LOOKS_AHEAD = 2
 _APART = 0.005  # pu
 _BY_METERS = "a faulty meter explains the readings as well"
 _UNSEEN = "the readings would not determine the state then"
@@ -143,17 +144,19 @@ class ModelSearch:
 
     def _descend(self, model: Model) -> Model:
         """Make the best change while there is one. The last round's ties stand."""
+        self.ties = []
         while better := self._round(model):
             model = better
         return model
 
-    def _round(self, model: Model) -> Model | None:
-        scene, self.ties = model.scene, []
+    def _round(self, model: Model, looking_ahead: bool = True) -> Model | None:
+        scene = model.scene
         large = len(scene.meters) > _LARGE
         limit = min(self._fits + _FITS[large][0], _FITS[large][1])
         tried: list[tuple[_Offer, Model | None, float]] = []
         untried, best = [], TIE
-        for offer in self._offers(model):
+        offers = self._offers(model)
+        for offer in (one for one in offers if not one.candidate.transfer):
             can_win = offer.hope > offer.margin or not scene.fit.converged
             can_tie = offer.candidate.vague and not large and offer.hope > -TIE
             in_reach = best <= TIE or offer.hope > (1 - _SLACK) * best - 2 * TIE
@@ -172,6 +175,12 @@ class ModelSearch:
                     scene.wiring.rest(key)
         winners = [one for one in tried if one[2] > one[0].margin]
         if not winners:
+            if (
+                looking_ahead
+                and self._fits < limit
+                and (moved := self._in_two_steps(model, offers))
+            ):
+                return moved
             self._note_ties(tried, untried)
             return None
         offer, rival, gain = min(winners, key=lambda one: one[1].cost if one[1] else np.inf)
@@ -183,15 +192,36 @@ class ModelSearch:
             rival.scene.doubt(_disagreeing(rival.scene, other.scene))
         return self._accepted(model, offer, rival, tied)
 
+    def _in_two_steps(self, model: Model, offers: list[_Offer]) -> Model | None:
+        """Make a change that does not pay alone, and see whether one more change does.
+
+        A loop that is closed may be open elsewhere, and a tap far off may miss by a step.
+        """
+        scene = model.scene
+        hopeful = [
+            one
+            for one in offers
+            if (one.candidate.transfer and one.hope > scene.price + TIE)
+            or (one.candidate.steps and one.price > 0 and one.hope > 2 * TIE)
+        ]
+        for offer in hopeful[:_LOOKS_AHEAD]:
+            key = offer.candidate.changes, tuple(offer.candidate.freed)
+            if scene.wiring.is_due(key) and (first := self._fitted(offer.corrections)):
+                second = self._round(self._accepted(model, offer, first, []), looking_ahead=False)
+                if second and second.cost < model.cost - TIE:
+                    return second
+                scene.wiring.rest(key)
+        return None
+
     def _offers(self, model: Model) -> list[_Offer]:
         """Return the candidates of a scene, with those that would amend or undo a correction."""
         ranking = Ranking(model.scene)
         groups = [ranking.around(one.candidate) for one in model.corrections] + ranking.groups()
-        offers: dict[frozenset[Change], _Offer] = {}
+        offers: dict[tuple[frozenset[Change], bool], _Offer] = {}
         for number, group in enumerate(groups):
             for candidate in (one for one in group if all(map(self._allowed, one.changes))):
                 offer = self._offer(model, candidate, number)
-                key = frozenset(changes_of(offer.corrections))
+                key = frozenset(changes_of(offer.corrections)), candidate.transfer
                 if key not in offers or offer.hope > offers[key].hope:
                     offers[key] = offer
         return sorted(offers.values(), key=lambda offer: (-offer.hope, -offer.gain))
@@ -201,7 +231,7 @@ class ModelSearch:
         old = next((one for one in model.corrections if _amends(candidate, cells, one)), None)
         others = tuple(one for one in model.corrections if one is not old)
         if old is None:
-            price = model.scene.price
+            price = model.scene.price + candidate.surcharge
             return _Offer(candidate, group, (*others, Correction(candidate, price)), price, TIE)
         merged = {change[:3]: change for change in (*old.candidate.changes, *candidate.changes)}
         left = tuple(one for key, one in merged.items() if one.value != value_of(self._net, *key))

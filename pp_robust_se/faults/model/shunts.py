@@ -43,27 +43,31 @@ def matching(scene: Scene, rows: Integers) -> Integers:
     shunts = np.flatnonzero(np.isin(steps.node, meters.node[rows]))
     place, shunt = np.nonzero(meters.node[rows, None] == steps.node[shunts])
     rows, shunt = rows[place], shunts[shunt]
-    size = abs(scene.fit.residual[rows])
+    size = abs(scene.residual[rows]) + 1e-30
     unit = abs(steps.power[shunt].imag * scene.voltage[steps.node[shunt]] ** 2) + 1e-30
     count = np.clip(np.rint(size / unit), 1, steps.most[shunt])
-    return np.unique(rows[abs(1 - count * unit / size) * scene.normalized[rows] < TIE**0.5])
+    return np.unique(rows[(abs(1 - count * unit / size) * scene.normalized[rows]) ** 2 < 2 * TIE])
 
 
 def _stepped(scene: Scene, steps: Steps, shunt: int) -> Candidate:
     wiring, meters, node = scene.wiring, scene.meters, int(steps.node[shunt])
     bus = int(scene.network.shunt_elements["shunt"].bus[shunt])
     rows = np.flatnonzero(meters.bus == bus)
-    rows = rows[meters.live[rows] & wiring.is_injection[rows]]
+    rows = rows[wiring.is_injection[rows]]
     own = (meters.table[rows] == TABLES.index("shunt")) & (meters.position[rows] == shunt)
+    known = float(scene.cost_if_dead(rows[own & ~meters.live[rows]]).sum())
     own |= (meters.table[rows] == 0) & wiring.layout.includes_shunts
-    sites = [(site, 1.0) for site in set((wiring.layout.rows.slot[rows[own]] >> 1).tolist())]
+    sites = [
+        (site, 1.0)
+        for site in set((wiring.layout.rows.slot[rows[own & meters.live[rows]]] >> 1).tolist())
+    ]
     signature = Signature(scene, 1)
     power = complex(steps.power[shunt] * abs(scene.voltage[node]) ** 2)
     signature.shift_sites(wiring.balance_sites(node) + sites, 0, power)
     label, now = wiring.net.shunt.index[shunt : shunt + 1].tolist()[0], float(steps.now[shunt])
     change = Change("shunt", label, "step" if steps.on[shunt] else "in_service", now)
     bounds = -now, float(steps.most[shunt]) - now
-    return Candidate(("shunt", label), (change,), (bus,), signature, steps=bounds)
+    return Candidate(("shunt", label), (change,), (bus,), signature, steps=bounds, known=known)
 
 
 def _steps(wiring: Wiring) -> Steps:

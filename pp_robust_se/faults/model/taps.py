@@ -51,7 +51,7 @@ def _moved(scene: Scene, changers: list[TapChanger]) -> Iterator[Candidate]:
             tuple(bus for bus in scene.network.terminal_bus[first.terminals].tolist() if bus >= 0),
             signature,
             steps=(low, high),
-            known=-_TOGETHER * (len(changers) > 1),
+            surcharge=_TOGETHER * (len(changers) > 1),
         )
 
 

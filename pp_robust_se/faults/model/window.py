@@ -71,7 +71,7 @@ class Window:
         wanted = touched[slot_of]
         wanted[rows], wanted[barred] = True, False
         rows = np.flatnonzero(wanted)
-        self.rows = rows = rows[scene.frame.coverage.rows[rows] & (scene.weight[rows] > 0)]
+        self.rows = rows = rows[(scene.fit.readings.weight[rows] > 0) | scene.rejected[rows]]
         held = touched.reshape(-1, 2)[system.constraints.site] & scene.fit.readings.binding
         constraint, component = np.nonzero(held)
         self.root = np.sqrt(scene.weight[rows])
@@ -87,7 +87,7 @@ class Window:
         hat *= scale * scale[:, None]
         values = np.array([one.value for one in conditions], dtype=complex)
         force = linear.constraint_force[held] if len(constraint) else penalty
-        residual = np.concatenate([scene.fit.residual[rows], force, -values.view(float)]) * scale
+        residual = np.concatenate([scene.residual[rows], force, -values.view(float)]) * scale
         self.out = out = np.flatnonzero(scene.rejected[rows])
         self.excess = 0.0
         if len(out):

@@ -9,7 +9,7 @@ from pp_robust_se.methods.ltsr import paper
 from pp_robust_se.methods.ltsr.batches import LtsrBatches
 from pp_robust_se.methods.ltsr.local import LocalProcedure
 from pp_robust_se.methods.ltsr.options import LtsrOptions
-from pp_robust_se.numerics.kernel import Floats
+from pp_robust_se.numerics.kernel import Floats, Mask
 
 
 class Ltsr(BatchMethod):
@@ -26,6 +26,9 @@ class Ltsr(BatchMethod):
     def reset(self) -> None:
         super().reset()
         self._local.reset()
+
+    def resume(self, rejected: Mask) -> None:
+        self._local.resume(rejected)
 
     def estimate(self, values: Floats) -> Solution:
         frame = self.problem.frame(values)

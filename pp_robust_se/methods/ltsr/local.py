@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from pp_robust_se.faults.first_fit import first_fit, is_tame, robust_fit
@@ -25,9 +27,18 @@ class LocalProcedure:
     def __init__(self, problem: Problem, options: LtsrOptions) -> None:
         self._problem, self._threshold = problem, options.threshold
         self.rescales = options.rescale_std_dev and options.threshold is None
-        self._areas = Neighbourhoods(problem, options.samples or _SAMPLES, options.seed)
+        self._options = options
         self.noise = NoiseScale(problem.meters)
         self._lasting: Mask | None = None
+
+    @cached_property
+    def _areas(self) -> Neighbourhoods:
+        problem, options = self._problem, self._options
+        return Neighbourhoods(problem, options.samples or _SAMPLES, options.seed)
+
+    def resume(self, rejected: Mask) -> None:
+        """Start the next frame from these faults."""
+        self._lasting = rejected
 
     def reset(self) -> None:
         """Forget the faults and the scale."""
