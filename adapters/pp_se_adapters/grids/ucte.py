@@ -43,6 +43,9 @@ def read_ucte(path: FilePath, encoding: str | None = None) -> Any:
             raise FileFormatError(f"pandapower cannot convert it: {error!r}", path) from error
     net.name = Path(path).stem
     net.trafo["df"] = net.trafo["df"].astype(float).where(lambda df: df > 0, 1.0)
+    for table, pattern in ((net.impedance, "^[gb][ft]_pu$"), (net.trafo, "^(pfe_kw|i0_percent)$")):
+        blank = table.filter(regex=pattern)  # pandapower 3.1 leaves these NaN
+        table[blank.columns] = blank.astype(float).fillna(0.0)
     _mend_charging(net, records)
     _warn_of_losses(records, path)
     add_references(net, path)

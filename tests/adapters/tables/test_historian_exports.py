@@ -481,6 +481,8 @@ def test_a_worksheet_with_date_cells_and_time_cells(read, tmp_path):
 
 
 def test_limits(read, monkeypatch):
+    with pytest.raises(FileFormatError, match=r"limit of .* columns"):
+        read("Time,Mill.P" + ",x" * 600_000)
     with pytest.raises(FileFormatError, match=r"limit of .* instants.*1970"):
         read(wide("Time,North.U,Mill.P", "1970-01-01", A), every="1s")
     monkeypatch.setattr(collect, "MAX_VALUES", 3)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from pp_se_adapters.tables import quality, units
 from pp_se_adapters.tables.cell_numbers import parse_number
@@ -47,13 +47,13 @@ def is_time_title(title: str) -> bool:
     return bool(TIME_TITLE.fullmatch(key(title)) or _OLD_TIME_TITLE.fullmatch(folded(title)))
 
 
+@lru_cache(4096)
 def is_number(cell: str) -> bool:
-    return any(parse_number(cell, mark) is not None for mark in ".,") and cell.lower() not in (
-        "",
-        "nan",
-    )
+    numbers = (parse_number(cell, mark) for mark in ".,")
+    return any(number is not None and number == number for number in numbers)
 
 
+@lru_cache(4096)
 def is_time(cell: str) -> bool:
     return any(map(str.isdecimal, cell)) and shape_of(cell) is not None and not is_number(cell)
 

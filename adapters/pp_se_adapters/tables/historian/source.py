@@ -23,6 +23,7 @@ from pp_se_adapters.tables.parquet import Parquet
 from pp_se_adapters.tables.table import Row, Score
 from pp_se_adapters.text import FilePath
 
+MAX_COLUMNS = 500_000
 _WORKSHEET_BLOCK_CELLS = 200_000
 
 
@@ -86,6 +87,9 @@ def open_source(
     else:
         pieces = Pieces(path, encoding)
         first = next(iter(pieces), b"")
+        if any(row.count(mark) > MAX_COLUMNS for row in first.split(b"\n") for mark in b",;\t|"):
+            cause = f"the table has more than the limit of {MAX_COLUMNS:,} columns."
+            raise FileFormatError(cause, path)
         text, skipped = _from_data_section(first.decode())
         delimiter = table.find_delimiter(text, path, score)
         rows = list(table.filled(table.csv_rows(first.decode(), delimiter, path)))

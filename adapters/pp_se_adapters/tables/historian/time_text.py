@@ -88,6 +88,7 @@ class _Shape:
     may_end: bool
 
 
+@functools.lru_cache(4096)
 def shape_of(text: str) -> _Shape | None:
     """Return where the fields of a text stand, or None if it is no date or time."""
     return _match(re.sub("[0-9]", "0", " ".join(text.split()))) if len(text) < 100 else None
