@@ -54,8 +54,8 @@ nav:
       - Read a historian's export: historian-exports.md
       - Estimate a series: series.md
       - Estimate a distribution grid: distribution.md
+      - Estimate three phases: three-phases.md
       - Estimate live from PMUs: live.md
-      - Read IEEE C37.118: c37118.md
       - Find what to fix: report.md
       - Plan meters: observability.md
       - Simulate readings: simulation.md
@@ -73,7 +73,7 @@ nav:
   - Reference:
       - API: reference.md
       - Supported grids: grids.md
-      - Three phases: three-phases.md
+      - IEEE C37.118: c37118.md
       - Performance: performance.md
       - Glossary: glossary.md
       - Changelog: CHANGELOG.md
