@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_robust_se.numerics.kernel import Complexes, Floats, Indices, kernel
-from pp_robust_se.numerics.model import POWER, Offsets, Readings, Rows, Sites, add_rows, compare
+from pp_robust_se.numerics.kernel import Complexes, Floats, Indices, Integers, kernel
+from pp_robust_se.numerics.lanes import add_pair, pair, set_pair
+from pp_robust_se.numerics.model import POWER, Offsets, Readings, Rows, Sites, compare
 from pp_robust_se.numerics.sparse import ldl
 from pp_robust_se.numerics.sparse.gain import GainSystem
 
-_SERIES = 0.02  # the largest step for which eight terms of exp are exact to rounding
+_SHORT = 0.01  # the largest step for which seven terms of exp are exact to rounding
 
 
 class _Work(NamedTuple):
@@ -33,13 +34,14 @@ class Chord:
     def __init__(
         self, sites: Sites, rows: Rows, offsets: Offsets, system: GainSystem, n_nodes: int
     ) -> None:
-        self._sites, self._rows, self._offsets, self._system = sites, rows, offsets, system
-        self._upward = offsets.node[::-1].copy(), offsets.parent[::-1].copy()
+        self._sites, self._rows, self._system = sites, rows, system
+        self._tree = offsets.node, offsets.parent
         weight, pull, values = np.zeros((3, system.n_sites, 2))
         voltage, slope = np.zeros(n_nodes, complex), np.zeros(system.n_variables, complex)
         self._work = _Work(weight, pull, values, voltage, slope)
         self._x = np.zeros((len(system.pattern.start) - 1, 2))
-        self._gradient = np.zeros((system.n_variables, 2))
+        self._gradient, self._step = np.zeros((2, system.n_variables, 2))
+        self._base = np.full((n_nodes, 4), np.nan)
 
     def begin(self, readings: Readings, state: Floats, weight: Floats) -> None:
         """Start at `state`. `weight` (sites, 2) holds the constraints' penalties too."""
@@ -47,37 +49,30 @@ class Chord:
         self._work = work = self._work._replace(weight=weight)
         work.pull.fill(0.0)
         _gather(self._rows.slot, readings.value, readings.weight, work.pull.ravel())
-        _set_voltages(self.state, work.voltage)
+        _set_voltages(self.state, self._base, work.voltage)
         self.multiplier = np.zeros(readings.binding.shape)
 
     def evaluate(self) -> None:
         """Find the sites' values and the slope in the present state."""
         _slope(self._sites, self.state, self._work, self._gradient)
 
-    def direction(self) -> tuple[Floats, float]:
-        """Return the step of the state from where it was last evaluated, and its energy."""
+    def direction(self) -> tuple[float, float]:
+        """Find the step from where the state was last evaluated. Returns its size and energy."""
         system, x, exact = self._system, self._x, self._system.constraints.site
-        if len(self._offsets.node):
-            add_rows(self._gradient, *self._upward)
-        _permute(self._gradient, system.structure.rank, x)
+        _to_system(self._gradient, *self._tree, system.structure.rank, x)
         if len(exact):
-            x[system.multiplier_rank] = violation = (
-                -self._work.values[exact] * self._readings.binding
-            )
+            violation = -self._work.values[exact] * self._readings.binding
+            x[system.multiplier_rank] = violation
         energy = ldl.solve(system.pattern, system.factor, x)
         if len(exact):
             energy -= 2 * float((violation * x[system.multiplier_rank]).sum())
-        step = x.take(system.rank, axis=0)
-        self._offsets.expand(step)
-        return step, abs(energy)
+        n_nodes = len(self._work.voltage)
+        return _from_system(x, system.structure.rank, *self._tree, n_nodes, self._step), abs(energy)
 
-    def advance(self, step: Floats, size: float) -> None:
-        """Take the latest step, whose largest change of an angle or of ln |V| is `size`."""
-        self.state += step
-        if size > _SERIES:
-            _set_voltages(self.state, self._work.voltage)
-        else:
-            _turn_voltages(step, self._work.voltage)
+    def advance(self) -> None:
+        """Take the latest step."""
+        self.state += self._step
+        _set_voltages(self.state, self._base, self._work.voltage)
         if len(exact := self._system.constraints.site):
             self.multiplier += self._x[self._system.multiplier_rank]
             self._work.pull[exact] = -self.multiplier
@@ -98,24 +93,48 @@ def _gather(slot: Indices, value: Floats, weight: Floats, pull: Floats) -> None:
 
 
 @kernel
-def _permute(source: Floats, rank: Indices, target: Floats) -> None:
+def _to_system(
+    gradient: Floats, child: Integers, parent: Integers, rank: Indices, x: Floats
+) -> None:
+    """Turn a gradient by voltages into that by offsets, and put it in elimination order."""
+    for i in range(len(child) - 1, -1, -1):
+        add_pair(gradient, parent[i], pair(gradient, child[i]))
     for i in range(len(rank)):
-        target[rank[i], 0], target[rank[i], 1] = source[i, 0], source[i, 1]
+        set_pair(x, rank[i], pair(gradient, i))
 
 
 @kernel
-def _set_voltages(state: Floats, voltage: Complexes) -> None:
-    for node in range(len(voltage)):
-        size, angle = math.exp(state[node, 1]), state[node, 0]
-        voltage[node] = complex(size * math.cos(angle), size * math.sin(angle))
+def _from_system(
+    x: Floats, rank: Indices, child: Integers, parent: Integers, n_nodes: int, step: Floats
+) -> float:
+    """Write the `step` of the state, and return its largest change of an angle or of ln |V|."""
+    for i in range(len(rank)):
+        set_pair(step, i, pair(x, rank[i]))
+    for i in range(len(child)):
+        add_pair(step, child[i], pair(step, parent[i]))
+    size = 0.0
+    for node in range(n_nodes):
+        size = max(size, max(abs(step[node, 0]), abs(step[node, 1])))
+    return size
 
 
 @kernel
-def _turn_voltages(step: Floats, voltage: Complexes) -> None:
+def _set_voltages(state: Floats, base: Floats, voltage: Complexes) -> None:
+    """Make `voltage` that of `state`, by a series about a nearby state where there is one.
+
+    `base`, (nodes, 4), holds that state and its rectangular voltage, and is renewed as needed.
+    """
     for node in range(len(voltage)):
-        z = complex(step[node, 1], step[node, 0])
-        high = 1 / 24 + z * (1 / 120 + z * (1 / 720 + z * (1 / 5040 + z * (1 / 40320))))
-        voltage[node] += voltage[node] * z * (1 + z * (0.5 + z * (1 / 6 + z * high)))
+        a, b = state[node, 1] - base[node, 1], state[node, 0] - base[node, 0]
+        if not abs(a) + abs(b) < _SHORT:
+            size, angle, a, b = math.exp(state[node, 1]), state[node, 0], 0.0, 0.0
+            base[node, 0], base[node, 1] = angle, state[node, 1]
+            base[node, 2], base[node, 3] = size * math.cos(angle), size * math.sin(angle)
+        square = b * b
+        size = 1 + a * (1 + a * (1 / 2 + a * (1 / 6 + a * (1 / 24 + a * (1 / 120 + a / 720)))))
+        cosine = 1 - square * (1 / 2 - square * (1 / 24 - square / 720))
+        sine = b * (1 - square * (1 / 6 - square / 120))
+        voltage[node] = complex(base[node, 2], base[node, 3]) * complex(size * cosine, size * sine)
 
 
 @kernel

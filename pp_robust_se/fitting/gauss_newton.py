@@ -144,11 +144,10 @@ class GaussNewton:
         last = np.inf
         while pace.going:
             chord.evaluate()
-            step, energy = chord.direction()
-            size = float(abs(step[: self._n_nodes]).max())
+            size, energy = chord.direction()
             if not (size < FAR and energy < last):
                 return None
-            chord.advance(step, size)
+            chord.advance()
             self._moved += size
             excess = chord.compared()[1] - energy - len(readings.value) if pace.rough else 0.0
             pace.record(Step(size, energy, 1.0, excess, self._moved, 0.0))

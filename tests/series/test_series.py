@@ -8,10 +8,12 @@ from concurrent import futures
 import numpy as np
 import pandas as pd
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 import helpers as h
 import pp_robust_se as rse
 from pp_robust_se.methods.pipeline import Pipeline
+from pp_robust_se.series import workers
 from scenarios import Scenario
 
 
@@ -147,3 +149,74 @@ def test_dask_finishes_although_a_worker_is_killed(net):
         result = rse.Estimator(net, "lnr").run_series(frames, executor=client.get_executor())
         assert killed
     assert_same(result, expected)
+
+
+def test_a_cluster_that_is_lost_between_chunks_loses_no_instant(net):
+    from distributed import Client, LocalCluster
+
+    frames = noisy_series(net, 8)
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    cluster = LocalCluster(n_workers=1, processes=False, **settings)
+
+    def chunks():
+        yield frames
+        cluster.close()
+        yield frames
+
+    with Client(cluster, timeout=1) as client, pytest.warns(rse.EstimationWarning, match="failed"):
+        series = rse.Estimator(net, "fast_wls").run_series(chunks(), executor=client.get_executor())
+    assert series.converged.sum() == 16
+
+
+def test_an_executor_that_never_answers_holds_nothing_up(net, monkeypatch):
+    class Silent(futures.Executor):
+        def submit(self, *task):
+            return futures.Future()
+
+    frames = noisy_series(net, 30)
+    monkeypatch.setattr(workers, "_SILENCE", 0.01)
+    with pytest.warns(rse.EstimationWarning, match="no answer"):
+        series = rse.Estimator(net, "fast_wls").run_series(frames, executor=Silent())
+    assert series.converged.all()
+
+
+def test_the_net_is_not_sent_with_each_piece(net):
+    class Counting(futures.ThreadPoolExecutor):
+        def submit(self, *task):
+            sent.append(any(isinstance(part, bytes) for part in task))
+            return super().submit(*task)
+
+    frames, sent = noisy_series(net, 32), []
+    with Counting(1) as pool:
+        rse.Estimator(net, "fast_wls").run_series([frames] * 3, executor=pool)
+    assert len(sent) > 30
+    assert sum(sent) <= 2
+
+
+def test_kept_workers_read_and_write_their_own_parts_while_the_compiler_is_locked(net, tmp_path):
+    frames, estimator = noisy_series(net, 12), rse.Estimator(net, "fast_wls")
+    expected = estimator.run_series(frames).vm_pu
+    for number in range(3):
+        frames.iloc[4 * number : 4 * number + 4].to_pickle(tmp_path / f"in{number}")
+
+    def write(number, series):
+        series.vm_pu.to_pickle(tmp_path / f"out{number}")
+        return os.getpid()
+
+    def run():
+        return estimator.map_series(
+            range(3), lambda number: pd.read_pickle(tmp_path / f"in{number}"), write, n_jobs=2
+        )
+
+    with futures.ThreadPoolExecutor(
+        1
+    ) as other:  # a forked worker would wait for that lock for ever
+        other.submit(global_compiler_lock.acquire).result()
+        try:
+            first = run()
+        finally:
+            other.submit(global_compiler_lock.release)
+    assert len(set(first)) == 2
+    assert set(run()) == set(first)
+    found = pd.concat(pd.read_pickle(tmp_path / f"out{number}") for number in range(3))
+    pd.testing.assert_frame_equal(found, expected, atol=1e-7, check_freq=False)
