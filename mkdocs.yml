@@ -57,6 +57,7 @@ nav:
       - Estimate three phases: three-phases.md
       - Estimate live from PMUs: live.md
       - Find what to fix: report.md
+      - Correct a wrong net: model-errors.md
       - Plan meters: observability.md
       - Simulate readings: simulation.md
       - Plot: plots.md

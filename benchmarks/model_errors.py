@@ -124,7 +124,7 @@ def frames(quick):
     for name in ("case118", "1-HV-mixed--0-sw", "mv_oberrhein"):
         base = grid(name)
         for error, errors in ERRORS.items():
-            for seed in range(2 if quick else 25):
+            for seed in range(2 if quick else 12):
                 try:
                     row = one_frame(base, errors, seed)
                 except rse.EstimationError:  # no such place, or too few meters for the oracle
@@ -154,7 +154,7 @@ def days(quick):
         cut["line"] = net.line.drop(line)
         loaded += [] if pp.topology.unsupplied_buses(cut) else [line]
     errors, sound = [], []
-    for line in [*loaded[: 2 if quick else 40], *[None] * (1 if quick else 40)]:
+    for line in [*loaded[: 2 if quick else 20], *[None] * (1 if quick else 20)]:
         model = copy.deepcopy(net)
         if line is not None:
             model.line.at[line, "x_ohm_per_km"] *= rng.choice([0.7, 1.3])
