@@ -15,7 +15,8 @@ from pp_robust_se.numerics.kernel import Floats, Integers, wrap
 from pp_robust_se.results.result import Result
 from pp_robust_se.results.series_arrays import SeriesArrays
 
-_BATCH_VALUES, _LEAST_BATCH = 500_000, 32  # readings and frames that a method gets at once
+_BATCH_VALUES = 500_000, 3_000_000  # readings that a method gets at once: as a rule, and at most
+_LONG_BATCH = 32  # frames: in fewer, the lanes spend too long on their first ones
 TROUBLE = "Some instants have a poor fit or no estimate: see series.instants. The first: "
 
 
@@ -57,7 +58,8 @@ def _run_stretch(
     outcomes: SeriesArrays,
     advance: Callable[[int], object],
 ) -> None:
-    batch = max(_LEAST_BATCH, _BATCH_VALUES // values.shape[1])
+    usual, most = (size // values.shape[1] for size in _BATCH_VALUES)
+    batch = max(usual, min(most, _LONG_BATCH), 8)
     with collected_warnings(outcomes.doubts):
         for first in range(span.start, span.stop, batch):
             left = np.arange(first, min(first + batch, span.stop))
