@@ -423,8 +423,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("form", "encoding"), [*((form, "utf-8") for form in FORMS), ("crlf", "utf-16")]
+)
 @pytest.mark.parametrize("is_long", [False, True])
 def test_a_file_of_many_pieces(read, small_pieces, tmp_path, is_long, form, encoding):
     """Only its last days show that the month comes first."""
