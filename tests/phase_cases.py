@@ -7,12 +7,15 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+import pytest
 
 COLUMNS = ["measurement_type", "element_type", "element", "side", "phase", "value", "std_dev"]
 UNITS = {"p": "mw", "q": "mvar", "i": "ka"}
 
 
 def solved(net):
+    if tuple(map(int, pp.__version__.split(".")[:2])) < (3, 5):
+        pytest.skip("older versions shift the negative sequence like the positive one")
     pp.runpp_3ph(net, numba=False, max_iteration=100)
     return net
 

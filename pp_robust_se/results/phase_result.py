@@ -26,7 +26,7 @@ class PhaseResult(Result):
     @cached_property
     def vm_pu(self) -> Floats:
         """Magnitudes, (buses, 3), in the order of ``net.bus``; NaN at dead or unseen buses."""
-        return abs(self._voltage)
+        return np.abs(self._voltage)
 
     @cached_property
     def va_degree(self) -> Floats:

@@ -53,8 +53,8 @@ class PhaseTables:
         tables["res_bus_3ph_est"] = buses.assign(**by_phase(std))
         # A loading grows by its standard deviation if all the currents grow by theirs.
         raised, spread = copy.copy(self), currents.reshape(-1, 3)
-        raised._current = abs(self._current) + spread * self._kiloamperes
-        raised._power = abs(self._power) + spread
+        raised._current = np.abs(self._current) + spread * self._kiloamperes + 0j
+        raised._power = np.abs(self._power) + spread + 0j
         for table in ("line", "trafo"):
             rows, higher = tables[f"res_{table}_3ph_est"], raised.branch_columns(table)
             names = [f"loading_{phase}_percent" for phase in PHASES]
@@ -71,7 +71,7 @@ class PhaseTables:
         voltage, power = network.bus_voltages(self._state), self._bus_power()
         _, positive, negative = TO_SEQUENCES @ voltage.T
         return (
-            by_phase({"vm_{}_pu": abs(voltage), "va_{}_degree": np.angle(voltage, deg=True)})
+            by_phase({"vm_{}_pu": np.abs(voltage), "va_{}_degree": np.angle(voltage, deg=True)})
             | by_phase({"p_{}_mw": power.real, "q_{}_mvar": power.imag})
             | {"unbalance_percent": 100 * abs(negative) / abs(positive)}
         )

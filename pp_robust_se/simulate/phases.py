@@ -1,4 +1,4 @@
-"""What perfect meters would read of single phases, by ``pp.runpp_3ph``."""
+"""What perfect meters would read of single phases."""
 
 from __future__ import annotations
 
@@ -7,20 +7,25 @@ import copy
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from pp_robust_se.errors import EstimationError, listing
 from pp_robust_se.grid.branches import Net, bus_positions
-from pp_robust_se.grid.network import Network
-from pp_robust_se.grid.phases.network import PHASES, PhaseNetwork
+from pp_robust_se.grid.network import Network, sum_by
+from pp_robust_se.grid.phases.network import PHASES, TO_PHASES, TO_SEQUENCES, PhaseNetwork
 from pp_robust_se.grid.phases.sequences import refuse_unsupported
 from pp_robust_se.metering.meters import ELEMENT_SIGNS, IA, TABLES, VA, I, Meters, P, Q, V
 from pp_robust_se.metering.phases.column import TOTAL, row_phases
 from pp_robust_se.metering.phases.connections import asymmetric_power
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers
+from pp_robust_se.results.phase_tables import by_phase
 from pp_robust_se.simulate.rows import meter_rows
 
 _GIVEN = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
 _OVERLOOKED = ("storage", "motor", "ward")  # by pp.runpp_3ph
+_MOST_BUSES = 2000  # pp.runpp_3ph makes its matrices dense
+_SWEEPS, _TOLERANCE = 200, 1e-10
 _BASE_SHARE = 0.01  # of the load: the power flow's tolerance goes with sn_mva
 
 
@@ -69,7 +74,49 @@ class PhaseFlows:
         self._phase = row_phases(table, self._meters)
         self._meters.refuse(self._meters.on_coupler, "A coupler's phases cannot be simulated")
 
-    def solve(self, net: Net) -> Complexes:
+    def solve(self, net: Net, tables: bool) -> Complexes:
+        """Return the node voltages. With `tables`, also leave the results in the net."""
+        voltage = None if net.gen["in_service"].any() else self._sweep(net)
+        if voltage is None or (tables and len(net.bus) <= _MOST_BUSES):
+            theirs = self._runpp_3ph(net)
+            return theirs if voltage is None else voltage
+        if tables:
+            at_bus = np.append(voltage, np.nan)[self.network.bus_node].reshape(-1, 3)
+            columns = {"vm_{}_pu": np.abs(at_bus), "va_{}_degree": np.angle(at_bus, deg=True)}
+            net["res_bus_3ph"] = pd.DataFrame(by_phase(columns), index=net.bus.index.copy())
+        return voltage
+
+    def _sweep(self, net: Net) -> Complexes | None:
+        """Solve the sparse sequence networks for the loads' currents, again and again."""
+        network, (slack, source) = self.network, self.network.sources
+        node, size = network.bus_node[::3] // 3, network.n_phase_nodes // 3
+        wye, delta = powers = np.zeros((2, size + 1, 3), dtype=complex)
+        for table in _GIVEN:
+            kind = net[table]["type"].isin(["delta"]).to_numpy(int)
+            places = kind, node[bus_positions(net, table, "bus")]
+            np.add.at(powers, places, ELEMENT_SIGNS[table] * _set_powers(net, table))
+        grids, set_point = net.ext_grid[net.ext_grid["in_service"].astype(bool)], np.ones(size + 1)
+        set_point[node[net.bus.index.get_indexer(grids["bus"])]] = grids["vm_pu"]
+        held = set_point[slack] * np.exp(1j * network.slack_angle)
+        free, factors = ~np.isin(np.arange(size), slack), []
+        for sequence, matrix in enumerate(network.matrices):
+            if sequence == 1:
+                matrix = sparse.diags_array(1.0 * free) @ matrix
+            added = sum_by(slack, np.ones_like(held) if sequence == 1 else source[sequence], size)
+            factors.append(splu(sparse.csc_matrix(matrix + sparse.diags_array(added))))
+        voltage = np.exp(network.no_load[: 3 * size]).reshape(-1, 3)
+        for _ in range(_SWEEPS):
+            around = delta[:-1] / (voltage - np.roll(voltage, -1, axis=1))
+            drawn = (wye[:-1] / voltage + around - np.roll(around, 1, axis=1)).conj()
+            driven = -TO_SEQUENCES @ drawn.T
+            driven[1, slack] = held
+            solved = np.array([lu.solve(one) for lu, one in zip(factors, driven, strict=True)])
+            voltage, before = (TO_PHASES @ solved).T, voltage
+            if abs(voltage - before).max() < _TOLERANCE:
+                return np.append(voltage, held)
+        return None
+
+    def _runpp_3ph(self, net: Net) -> Complexes:
         """Fill the net's ``res_*_3ph`` tables, and return the node voltages."""
         own = copy.deepcopy(net)
         for table in _GIVEN:  # pandapower overlooks any other type
@@ -84,7 +131,7 @@ class PhaseFlows:
         try:
             pp.runpp_3ph(own, numba=False, max_iteration=100)
             voltage = self.network.node_voltages(own)
-        except pp.LoadflowNotConverged:
+        except (pp.LoadflowNotConverged, MemoryError):
             pass
         if voltage is None:
             raise EstimationError("pp.runpp_3ph does not converge, so there is nothing to read.")
@@ -93,10 +140,10 @@ class PhaseFlows:
                 net[name] = own[name]
         return voltage
 
-    def readings(self, net: Net) -> tuple[Floats, Complexes]:
+    def readings(self, net: Net, tables: bool = True) -> tuple[Floats, Complexes]:
         """Run the power flow. Return what the rows read, NaN if dead, and the buses' voltages."""
         network, meters, balanced = self.network, self._meters, self.network.balanced
-        logarithm = np.log(self.solve(net))
+        logarithm = np.log(self.solve(net, tables))
         state = np.column_stack([logarithm.imag, logarithm.real])
         voltage, (terminal_voltage, current) = (
             network.bus_voltages(state),

@@ -206,7 +206,9 @@ def _power_flows(
             net[table]["scaling"] = base[table] * demand() / usual
         net["converged"] = False
         try:
-            values[number], at_bus = _read(net, layout) if phases is None else phases.readings(net)
+            values[number], at_bus = (
+                _read(net, layout) if phases is None else phases.readings(net, tables=False)
+            )
         except EstimationError:
             raise EstimationError(
                 f"The power flow does not converge at instant {instants[number]}, so there is "

@@ -112,7 +112,8 @@ class Moves:
         self._stays = self._whole(group)
         force = layout.rows.by_slot(exam.fit.readings.weight * exam.fit.residual, layout.n_sites)
         sums = np.zeros((2, group.max() + 1, 3, 2))
-        np.add.at(sums, (slice(None), group, places.phase), np.array([force, self._weight]))
+        np.add.at(sums[0], (group, places.phase), force)
+        np.add.at(sums[1], (group, places.phase), self._weight)
         residual = sums[0] / np.maximum(sums[1], 1e-300)
         arriving = np.argsort(WIRINGS, axis=1)[:, self._now]
         own = values[self._now, site]
@@ -149,7 +150,7 @@ class Moves:
         layout = self._layout
         found = np.zeros((group.max() + 1, 3), dtype=bool)
         found[group, layout.places.phase] = True
-        whole = found.all(axis=1)
+        whole = np.asarray(found.all(axis=1))
         whole[group[layout.moves_injection]] = True
         whole[group[layout.rows.slot[self._exam.rejected] >> 1]] = False
         return whole[group]

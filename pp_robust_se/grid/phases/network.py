@@ -56,6 +56,8 @@ class PhaseNetwork(Network):
         Their first terminals.
     coupling : sparse (terminals, nodes)
         The currents in terms of the voltages. `terminal_admittance` is left at zero.
+    matrices, sources
+        Each sequence's matrix of the kept nodes; those with a slack, and its admittances.
     no_load : (nodes,)
         The logarithms of the voltages without load.
     """
@@ -93,6 +95,7 @@ class PhaseNetwork(Network):
             for one in admittance
         ]
         self.coupling = self._couple(ends, active, admittance, matrices, number[slack], source)
+        self.matrices, self.sources = matrices, (number[slack], source)
         self.no_load = self._no_load(matrices[1], number[slack])
 
     @property
@@ -263,5 +266,5 @@ class PhaseNetwork(Network):
 
     def buses_at(self, nodes: Mask) -> list[Any]:
         """Return the labels of the buses whose voltages depend on the marked nodes."""
-        kept = nodes[: self.n_phase_nodes].reshape(-1, 3).any(axis=1)
+        kept = np.asarray(nodes[: self.n_phase_nodes].reshape(-1, 3).any(axis=1))
         return self.balanced.buses_at(kept[self.reduction.anchors].any(axis=1))

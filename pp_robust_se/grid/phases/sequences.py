@@ -168,7 +168,7 @@ def _trafos(net: Net, on: Mask, kv: Floats) -> Complexes:
     def column(real: str, imaginary: str) -> Complexes:
         return branch[:, getattr(idx_brch, real)] + 1j * branch[:, getattr(idx_brch, imaginary)]
 
-    series = net.sn_mva / column("BR_R", "BR_X")
+    series = np.where(branch[:, idx_brch.BR_STATUS] != 0, net.sn_mva / column("BR_R", "BR_X"), 0.0)
     shunt = column("BR_G", "BR_B")[:, None] + np.outer(column("BR_G_ASYM", "BR_B_ASYM"), [0, 1])
     tap = branch[:, idx_brch.TAP].real * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT].real))
     found = _pi(np.column_stack([series, series]), shunt * net.sn_mva / 2, tap)

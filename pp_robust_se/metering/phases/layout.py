@@ -42,6 +42,8 @@ class PhaseLayout(Layout):
     """
 
     network: PhaseNetwork
+    places: Places
+    moves_injection: Mask
 
     def __init__(
         self, net: Net, zero_injection: ZeroInjection, bus_power_includes_shunts: bool = False
@@ -68,8 +70,8 @@ class PhaseLayout(Layout):
         read = single.live & (self._source >= 0)
         slot[self._source[read]] = self._slots[read]
         self.meters = on_phases(meters, network, phase)
-        for rows, reason in single.set_aside:
-            self.meters.put_aside(np.isin(np.arange(len(meters)), self._source[rows]), reason)
+        for aside, reason in single.set_aside:
+            self.meters.put_aside(np.isin(np.arange(len(meters)), self._source[aside]), reason)
         self.rows = Rows.of(slot * self.meters.live, meters.is_angle)
         n_places = self.n_variables - self.places.first_variable
         self.injections = PhaseInjections(self.injections, self._source, len(meters), n_places)
@@ -172,11 +174,11 @@ class PhaseLayout(Layout):
             np.append(found.data, np.zeros(3 * len(keys))),
         )
 
-    def ac_model(self) -> Model:
+    def ac_model(self) -> Model:  # type: ignore[override]
         """Build the exact model."""
         return PhaseModel(self.sites, self.offsets, self.network.n_nodes, self._sums, self.places)
 
-    def start_model(self) -> Model:
+    def start_model(self) -> Model:  # type: ignore[override]
         """Build its linearization at no load, with the meters wired as recorded."""
         sites, n_nodes, no_load = self.sites, self.network.n_nodes, self.network.no_load
         site = np.repeat(np.arange(self.n_sites), np.diff(sites.start))
