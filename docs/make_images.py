@@ -40,7 +40,7 @@ def draw_report(path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
     flags += ["--disable-background-networking", "--disable-component-update", "--hide-scrollbars"]
     flags += ["--no-sandbox"] * (getattr(os, "geteuid", lambda: 1)() == 0)
-    flags += ["--virtual-time-budget=8000", "--window-size=1130,1060", f"--screenshot={path}"]
+    flags += ["--virtual-time-budget=8000", "--window-size=1130,1045", f"--screenshot={path}"]
     with tempfile.TemporaryDirectory() as folder:
         page = rse.write_report(rse.Estimator(net).run_series(frames), net, f"{folder}/report.html")
         command = ["chromium", *flags, f"--user-data-dir={folder}/profile", page.as_uri()]

@@ -90,12 +90,12 @@ class Contents:
 
     def note_limits(self, lowest: Floats, highest: Floats, loadings: list[Floats]) -> None:
         """Say what goes beyond its limits, given each bus's and each branch's extremes."""
-        overloaded = sum(np.count_nonzero(np.isfinite(some) & (some > 100)) for some in loadings)
+        overloaded = sum(int((np.isfinite(some) & (some > 100)).sum()) for some in loadings)
         if overloaded:
             verb = "is loaded beyond its" if overloaded == 1 else "are loaded beyond their"
             self.remarks.append(f"{words.counted(overloaded, 'branch')} {verb} rating.")
         low, high = self.net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).to_numpy(float).T
-        if beyond := np.count_nonzero((lowest < low - _MARGIN) | (highest > high + _MARGIN)):
+        if beyond := int(((lowest < low - _MARGIN) | (highest > high + _MARGIN)).sum()):
             self.remarks.append(f"The voltage leaves its limits at {words.counted(beyond, 'bus')}.")
 
     def _verdict(self, unlisted: int) -> tuple[str, str]:

@@ -104,7 +104,7 @@ class Digest:
             self.high.add(vm[span])
             self.low.add(-vm[span])
             self.blank += np.isnan(vm[span][converged[span]]).sum(axis=0)
-            self.failed.add(1.0 - converged[span, None])
+            self.failed.add(np.where(converged[span, None], 0.0, 1.0))
             counts = [[0.0 if rows is None else len(rows)] for rows in outcomes.bad[span]]
             self.rejected.add(np.array(counts))
             wanted = [(table, "loading_percent") for table in self.loading]

@@ -67,6 +67,15 @@ def test_plain_faults_have_their_kind_and_their_time():
     np.testing.assert_allclose(meters.rejected, series.rejected.mean())
 
 
+def test_swapped_meters_name_each_other():
+    net, frames, _ = day(12)
+    p, q = flow(net, 4), flow(net, 4, "q")
+    frames[[p, q]] = frames[[q, p]].to_numpy()
+    meters = meters_of(net, frames)
+    assert named(meters) == {p: "swapped", q: "swapped"}
+    assert meters.reason[p].endswith(f"row {q}") and meters.reason[q].endswith(f"row {p}")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_stray_spikes_accuse_nobody(seed):
     net, frames, _ = day(seed=seed)

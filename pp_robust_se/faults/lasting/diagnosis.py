@@ -49,7 +49,8 @@ class Diagnosis:
         refits = self.refits
         precision = refits.precision[:, row] / max(self.noise, 1.0) ** 2
         arrays = refits.reading, refits.estimate, refits.error
-        return Trace(*(np.ascontiguousarray(array[:, row]) for array in arrays), precision)
+        reading, estimate, error = (np.ascontiguousarray(array[:, row]) for array in arrays)
+        return Trace(reading, estimate, error, precision)
 
     def _search(self, repeats: Repeats) -> None:
         refits, aside = self.refits, np.zeros(self.refits.error.shape, dtype=bool)

@@ -75,7 +75,7 @@ class MeterTable:
         self._quantity, self._std_dev = meters.quantity[:width], meters.std_dev[:width]
         phases = LastingPhases(problem, sample.frames) if problem.options.model == "3ph" else None
         found = Diagnosis(phases.frames if phases else sample.frames, self._quantity, self._std_dev)
-        self.noise, self.rivals = found.noise, {}
+        self.noise, self.rivals = found.noise, dict[int, Integers]()
         self.span, self.size = np.full((width, 2), -1), np.zeros(width)
         self._status = np.full(width, "ok", dtype=object)
         self._fault, self._reason = np.full((2, width), "", dtype=object)
@@ -186,7 +186,9 @@ class MeterTable:
         streak = (tally.longest >= STREAK) & (received * usual**tally.longest < _CHANCE)
         always = (tally.bad == received) & (tally.length < STREAK)
         chosen = []
-        for row in np.flatnonzero(others & ((often & (tally.bad >= STREAK)) | streak | always)):
+        for row in np.flatnonzero(
+            others & ((often & (tally.bad >= STREAK)) | streak | always)
+        ).tolist():
             # A sound meter is at times rejected in place of a faulty one, which is now aside.
             trace = found.trace(row).part(
                 np.array([b is not None and row in b for b in frames.bad])
@@ -194,7 +196,7 @@ class MeterTable:
             wrong = np.count_nonzero(abs(trace.error) * np.sqrt(trace.precision) > _CONTRADICTED)
             cleared = np.count_nonzero(np.isfinite(trace.estimate)) - wrong
             if wrong >= cleared and (wrong >= 2 or streak[row] or always[row]):
-                chosen.append(int(row))
+                chosen.append(row)
         return chosen
 
     def _enter_rejected(self, row: int, trace: Trace) -> None:
@@ -225,8 +227,8 @@ class MeterTable:
         """Tell each swapped row which of the others reads what it should."""
         rows = np.flatnonzero(self._fault == "swapped")
         readings = self._sample.frames.values[:, rows]
-        for row in rows:
-            gap = pd.DataFrame(abs(readings - self.estimates[row][:, None]), columns=rows)
+        for row in rows.tolist():
+            gap = pd.DataFrame(readings, columns=rows).sub(self.estimates[row], axis=0).abs()
             gap = gap.drop(columns=row).quantile(0.25).dropna()
             if len(gap):
                 partner = f"row {self._labels[gap.idxmin()]}"

@@ -104,7 +104,7 @@ class Sample:
         old, new = chosen[early], chosen[~early] - len(first.position)
         arrays = (np.concatenate([a[old], b[new]]) for a, b in zip(first, second, strict=True))
         more = later.rejections._replace(position=later.rejections.position + self.length)
-        rejections = Rejections(*map(np.append, self.rejections, more))
+        rejections = Rejections._make(map(np.append, self.rejections, more))
         rejections = rejections.thinned(stride, len(self.received))
         return Sample(Frames(*arrays), rejections, length, self.received + later.received)
 
