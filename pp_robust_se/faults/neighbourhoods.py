@@ -151,16 +151,20 @@ class Neighbourhoods:
         if count == 1:
             return Finding(rows, rows[:0], 0.0, [], rows[:0])
         sides, cost = sides[:count], cost[:count]
-        least = int(np.argmin(cost + 1e-3 * (np.arange(count) > 0)))
+        least = int((cost + 1e-3 * (np.arange(count) > 0)).argmin())
         change, extra = sides - sides[least], cost - cost[least]
+        moves = rows[(sides[least] > 0) != inside]
+        if np.count_nonzero(extra < TIE + MOST_BENT) == 1:
+            return Finding(rows, moves, -cost[least], [], rows[:0])
         swapped = np.minimum((change > 0).sum(axis=1), (change < 0).sum(axis=1))
-        tied = [rows[moves != 0] for moves in change[(swapped > 0) & (extra < TIE)]]
+        tied = [rows[flips != 0] for flips in change[(swapped > 0) & (extra < TIE)]]
         unsure = np.flatnonzero((swapped > 1) & (extra >= TIE) & (extra < TIE + MOST_BENT))
-        if len(unsure):
-            margin = ((change[unsure] > 0) * self._bending(exam, rows)).max(axis=1)
-            unsure = unsure[extra[unsure] < TIE + margin]
+        if not len(unsure):
+            return Finding(rows, moves, -cost[least], tied, rows[:0])
+        margin = ((change[unsure] > 0) * self._bending(exam, rows)).max(axis=1)
+        unsure = unsure[extra[unsure] < TIE + margin]
         rival = rows[change[unsure[np.argsort(extra[unsure])[:1]]].any(axis=0)]
-        return Finding(rows, rows[(sides[least] > 0) != inside], -cost[least], tied, rival)
+        return Finding(rows, moves, -cost[least], tied, rival)
 
     def _bending(self, exam: Examination, rows: Integers) -> Floats:
         """Estimate how far off the linear model's objective is for a fit that meets each row.

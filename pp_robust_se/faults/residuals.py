@@ -78,7 +78,7 @@ def joint_leverage(problem: Problem, exam: Examination, rows: Integers) -> Float
     """Return the dense hat matrix of a few rows of the latest fit, in standard deviations."""
     scale = np.sqrt(exam.fit.readings.nominal[rows])
     slots = problem.layout.rows.slot[rows].astype(np.int64)
-    return problem.solver.system.joint_covariance(slots) * scale * scale[:, None]
+    return problem.solver.system.joint_covariance(slots) * (scale * scale[:, None])
 
 
 def hat_product(problem: Problem, exam: Examination, rows: Integers, numbers: Floats) -> Floats:

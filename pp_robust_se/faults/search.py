@@ -25,6 +25,7 @@ from pp_robust_se.faults.tuning import (
     SHAKY,
     SURELY_NEEDED,
     TIE,
+    TRIFLE,
 )
 from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
@@ -81,13 +82,18 @@ class Search:
         gain[rejected[needed]] = _URGENT * (1 + 1 / (1 + size[needed]))
         gain[[row for move in self._failed if len(move) == 1 for row in move]] = 0.0
         eager = seeds = np.flatnonzero(gain > 0)
-        if best.n_faults > 4 * MANY and MANY < len(eager) < 16 * MANY:
-            seeds = peaks(self._problem, eager, gain[eager])  # a round costs more than these
+        if vast := best.n_faults > 4 * MANY:  # here a round costs more than many searches
+            gain[gain < TRIFLE] = 0.0
+            eager = seeds = eager[gain[eager] > 0]
+            if MANY < len(eager) < 16 * MANY:
+                seeds = peaks(self._problem, eager, gain[eager])
         if len(seeds) > min(MANY, self._n_rows / 200) or gain[seeds].max(initial=0) > _URGENT:
             return self._single_moves(best, eager, gain)
         if not search:
             return []
-        seeds = np.append(seeds[np.argsort(-gain[seeds])], self._doubtful(exam, rejected))
+        seeds = seeds[np.argsort(-gain[seeds])]
+        if not vast or np.count_nonzero(gain[seeds] > 4 * best.price) < MANY // 4:
+            seeds = np.append(seeds, self._doubtful(exam, rejected))  # else much will yet change
         return (
             self._searched_moves(best, seeds, gain)
             or self._single_moves(best, eager, gain)

@@ -45,13 +45,14 @@ MANY = 64  # rows: with more errors than this, only the doubtful ones get a sear
 NEIGHBOURHOOD = 24  # rows that interact most with a suspect
 LARGEST_NEIGHBOURHOOD = 128  # with the stations and neighbourhoods of several suspects
 SAMPLED = 32  # of those rows are drawn at random; the search's other tries reach them all
-OUTNUMBERED = 1.5  # times as many rows against some rejected ones leave them no rival
+OUTNUMBERED = 1.15  # times as many rows against some rejected ones leave them no rival
 ALIKE = 0.25  # the cosine between two rows of the Jacobian, above which they can mask each other
 CONFIRMED = 1.7  # a rejected row's sensitivity is below this if the others pin its value down
 SHAKY = 3.0  # and above this, or below a tenth of it inside the fit, it may share its test
 RESTLESS = 3.0  # the normalized residual of a row that may be part of a fault nearby
 RELATED = 0.2  # the share of a row's test that it has in common with a rejected row, its rival
 MOST_BENT = 40.0  # the largest error of the linear model's objective that is allowed for
+TRIFLE = 1.0  # among very many faults, a move that gains less is not worth a new factor
 MOST_FAILURES = 25  # moves that did not help; so many only happen when the readings are hopeless
 FAINT = 1e-4  # the share of its weight with which an ammeter no longer holds a flow's direction
 

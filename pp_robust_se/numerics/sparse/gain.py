@@ -156,6 +156,7 @@ class GainSystem:
         self.jacobian = np.zeros((len(self._column), 2, 2))  # the one that `factor` was made from
         self.energy = 0.0
         self._inverse: Floats | None = None
+        self._sites: Floats | None = None  # their covariance
         self._note_pivots()
 
     def _order(self, pattern: sparse.csr_array, loose: Mask) -> tuple[sparse.csr_array, Integers]:
@@ -198,7 +199,7 @@ class GainSystem:
         masks = np.ascontiguousarray(held), np.ascontiguousarray(binding)
         assemble(self.structure, jacobian, weight, *masks, self.factor, self._pivots.floor)
         ldl.factorize(self.pattern, self._schedule, self.factor, self._pivots)
-        self._inverse = None
+        self._inverse = self._sites = None
         self._note_pivots()
 
     def _note_pivots(self) -> None:
@@ -257,16 +258,16 @@ class GainSystem:
         return self.selected_inverse()[self.pattern.start[self.rank]]
 
     def site_covariance(self) -> Floats:
-        """Return the diagonal blocks of H inv(G) H', (sites, 2, 2)."""
-        covariance = np.empty((self.n_sites, 2, 2))
-        sandwich(self._layout, self.jacobian, self.selected_inverse(), covariance)
-        return covariance
+        """Return the diagonal blocks of H inv(G) H', (sites, 2, 2). Do not change them."""
+        if self._sites is None:
+            self._sites = np.empty((self.n_sites, 2, 2))
+            sandwich(self._layout, self.jacobian, self.selected_inverse(), self._sites)
+        return self._sites
 
     def joint_covariance(self, slots: Integers) -> Floats:
         """Return H inv(G) H' for a few slots (2 * site + component), as a dense matrix."""
-        entry, owner = gather(self._start, slots >> 1)
         return self.combination_covariance(
-            self._variable[entry], owner, self.jacobian[entry, slots[owner] & 1]
+            *_rows(self._start, self._variable, self.jacobian, slots)
         )
 
     def combination_covariance(
@@ -278,6 +279,28 @@ class GainSystem:
         """
         columns, inverse = self._all_ranks[variable], self.selected_inverse()
         return self._local.product(self.factor, inverse, columns, owner, coefficient)
+
+
+@kernel
+def _rows(
+    start: Indices, column: Indices, jacobian: Floats, slots: Integers
+) -> tuple[Indices, Integers, Floats]:
+    """List the Jacobian's entries for some slots: their columns, owners and coefficients."""
+    size = 0
+    for slot in slots:
+        size += np.int64(start[(slot >> 1) + 1]) - np.int64(start[slot >> 1])
+    columns, owner, values = (
+        np.empty(size, np.uint32),
+        np.empty(size, np.int64),
+        np.empty((size, 2)),
+    )
+    i = 0
+    for k, slot in enumerate(slots):
+        for p in range(start[slot >> 1], start[(slot >> 1) + 1]):
+            columns[i], owner[i] = column[p], k
+            values[i, 0], values[i, 1] = jacobian[p, slot & 1, 0], jacobian[p, slot & 1, 1]
+            i += 1
+    return columns, owner, values
 
 
 @kernel

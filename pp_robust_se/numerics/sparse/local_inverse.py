@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_robust_se.numerics.kernel import Floats, Indices, Integers, helper, kernel
+from pp_robust_se.numerics.kernel import Floats, Indices, Integers, kernel, lean_helper
 from pp_robust_se.numerics.sparse.blocks import Block, load, transpose
 from pp_robust_se.numerics.sparse.symbolic import FactorPattern
 
@@ -34,15 +34,8 @@ class LocalInverse:
         coefficient: Floats,
     ) -> Floats:
         """Return the dense A inv(G) A', where A[owner, columns] = coefficient, of shape (n, 2)."""
-        count = int(owner.max(initial=-1)) + 1
-        wanted = np.unique(columns).astype(np.int64)
-        n_climbed, length = _climb(self._pattern, wanted, self._place, self._path)
-        x, y = np.zeros((2, length, 2, -(-count // _LANES) * _LANES))
-        x[self._place[columns], :, owner] = coefficient
-        out = np.zeros((x.shape[2], x.shape[2]))
-        walk = _Walk(self._path[:length], n_climbed, self._place)
-        _product(self._pattern, factor, inverse, walk, x, y, out)
-        return out[:count, :count]
+        scratch = self._place, self._path
+        return _local_product(self._pattern, factor, inverse, columns, owner, coefficient, *scratch)
 
 
 class _Walk(NamedTuple):
@@ -54,18 +47,42 @@ class _Walk(NamedTuple):
 
 
 @kernel
-def _climb(
-    pattern: FactorPattern, wanted: Integers, place: Integers, path: Integers
-) -> tuple[int, int]:
-    """Write the `path` and `place` of a `_Walk` from the ascending columns `wanted`.
+def _local_product(
+    pattern: FactorPattern,
+    factor: Floats,
+    inverse: Floats,
+    columns: Indices,
+    owner: Integers,
+    coefficient: Floats,
+    place: Integers,
+    path: Integers,
+) -> Floats:
+    count, n_wanted = 0, 0
+    for i in range(len(columns)):
+        count, column = max(count, owner[i] + 1), columns[i]
+        if place[column] < 0:
+            place[column], slot = 0, n_wanted
+            while slot > 0 and path[slot - 1] > column:
+                path[slot], slot = path[slot - 1], slot - 1
+            path[slot], n_wanted = column, n_wanted + 1
+    n_climbed, length = _climb(pattern, n_wanted, place, path)
+    width = -(-count // _LANES) * _LANES
+    x, y, out = np.zeros((length, 2, width)), np.zeros((length, 2, width)), np.zeros((width, width))
+    for i in range(len(columns)):
+        x[place[columns[i]], 0, owner[i]] = coefficient[i, 0]
+        x[place[columns[i]], 1, owner[i]] = coefficient[i, 1]
+    _product(pattern, factor, inverse, _Walk(path[:length], n_climbed, place), x, y, out)
+    return out[:count, :count]
+
+
+@lean_helper
+def _climb(pattern: FactorPattern, length: int, place: Integers, path: Integers) -> tuple[int, int]:
+    """Write the `path` and `place` of a `_Walk` from the `length` columns that `path` begins with.
 
     The unvisited end of `path` is the queue, kept sorted. Returns the number of columns to
     eliminate, and the path's length.
     """
     start, row = pattern.start, pattern.row
-    length = len(wanted)
-    for i in range(length):
-        path[i], place[wanted[i]] = wanted[i], 0
     at, highest = 0, 0
     while at < length:
         j = path[at]
@@ -98,7 +115,7 @@ def _climb(
     return at, length
 
 
-@helper
+@lean_helper
 def _add(block: Block, source: Floats, i: int, target: Floats, k: int) -> None:
     """Add block times ``source[i]`` to ``target[k]``, for every right-hand side."""
     a, b, c, d = block
@@ -108,7 +125,7 @@ def _add(block: Block, source: Floats, i: int, target: Floats, k: int) -> None:
         target[k, 1, r] += c * u + d * v
 
 
-@kernel
+@lean_helper
 def _product(
     pattern: FactorPattern,
     factor: Floats,
