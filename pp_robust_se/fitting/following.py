@@ -7,7 +7,7 @@ import numpy as np
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.network import Network
-from pp_robust_se.grid.remodel import BRANCH_TABLES, remodelled
+from pp_robust_se.grid.remodel import BRANCH_TABLES, network_of, remodelled
 from pp_robust_se.grid.states import Differences
 from pp_robust_se.metering.injections import Injections
 from pp_robust_se.metering.layout import Layout
@@ -26,7 +26,7 @@ def following(old: Problem, net: Net, changed: Differences | None) -> Problem:
     if changed is None or options.model == "3ph":
         return Problem(net, options)
     models = remodelled(old.network.models, net, changed)
-    network = Network(net, models)
+    network = network_of(old.network, net, models, changed)
     layout = None if models is None else _with_same_sites(old, net, network, changed)
     if layout is not None:
         problem = Problem(net, options, layout, old.solver.system.twin())

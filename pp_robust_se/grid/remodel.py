@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 
 import numpy as np
 
 from pp_robust_se.grid.branches import Net, PiModels, bus_positions, pi_models
+from pp_robust_se.grid.network import Network
 from pp_robust_se.grid.states import Differences
 from pp_robust_se.numerics.kernel import Integers
 
@@ -29,6 +31,23 @@ def branches_of(rows: dict[str, slice], table: str, positions: Integers) -> Inte
     span, legs = rows[table], 3 if table == "trafo3w" else 1
     firsts = span.start + np.arange(legs) * ((span.stop - span.start) // legs)
     return (firsts[:, None] + positions).ravel()
+
+
+def network_of(old: Network, net: Net, models: PiModels | None, changed: Differences) -> Network:
+    """Make the network of a changed net. If only taps or impedances moved, the rest is kept."""
+    plain = all(
+        table == "measurement" or (table in BRANCH_TABLES and column != "in_service")
+        for table, column in changed
+    )
+    if models is None or not plain or "tcsc" in old.rows:
+        return Network(net, models)
+    new = copy.copy(old)
+    for name in vars(old):
+        if isinstance(getattr(Network, name, None), cached_property):
+            delattr(new, name)
+    new.models, new.series, new.tap = models, models.series, models.tap
+    new.shunt = models.shunt + old.charging
+    return new
 
 
 def remodelled(models: PiModels, net: Net, changed: Differences) -> PiModels | None:

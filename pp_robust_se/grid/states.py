@@ -65,8 +65,8 @@ def differences(old: Net, new: Net) -> Differences | None:
             continue
         if len(tables) < 2 or not all(map(pd.Index.equals, before.axes, after.axes)):
             return None
-        for (column, first), (_, second) in zip(before.items(), after.items(), strict=True):
-            if len(positions := _differing(first.values, second.values)):
+        for column, first, second in zip(before.columns, *map(_columns, tables), strict=True):
+            if len(positions := _differing(first, second)):
                 found[name, column] = positions
     return found
 
@@ -81,6 +81,12 @@ def refreshed(old: Net, new: Net, changed: Differences) -> Net:
     for table, column in changed:
         own[table][column] = new[table][column].copy()
     return own
+
+
+def _columns(table: pd.DataFrame) -> Iterable[Any]:
+    """Yield a table's columns as arrays. Making a Series of each would take most of the time."""
+    quick = getattr(table, "_iter_column_arrays", None)
+    return quick() if quick else (column.array for _, column in table.items())
 
 
 def _differing(first: Any, second: Any) -> Integers:

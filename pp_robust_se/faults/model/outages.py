@@ -44,7 +44,7 @@ def candidates(scene: Scene) -> Iterator[list[Candidate]]:
         terminal = np.where(
             scene.flow_shown.reshape(-1, 2).sum(axis=1)[terminal // 2] < TIE, terminal, -1
         )
-    if not (is_voltage | (terminal >= 0)).any():
+    if not (is_voltage.any() or _cuts_off(scene, terminal[terminal >= 0] // 2)):
         return
     live = np.flatnonzero(meters.live)
     gain = np.zeros(len(meters))
@@ -56,6 +56,16 @@ def candidates(scene: Scene) -> Iterator[list[Candidate]]:
     dark = meters.bus[rows[meters.quantity[rows] == V]]
     if len(dark):
         yield from _in_meshes(scene, supply, by_bus, gain, dark)
+
+
+def _cuts_off(scene: Scene, branches: Integers) -> bool:
+    """Tell whether some node would be dead without some branches."""
+    if not len(branches):
+        return False
+    network, active = scene.network, scene.network.active.copy()
+    active[branches] = False
+    part = components(network.n_nodes, network.ends[active])
+    return not np.isin(part, part[network.slack_node]).all()
 
 
 def _behind_bridges(
