@@ -61,7 +61,7 @@ class Allocation:
         """Return the frame with its weights settled, and leave the problem at a good start."""
         problem = self.problem
         trial = _Trial(self, frame)
-        has_ammeters = len(problem.solver.currents.lone_magnitudes(frame.readings)) > 0
+        has_ammeters = len(problem.ammeters(frame.readings)) > 0
         if has_ammeters:  # the last state would hold each flow in its old direction
             problem.state = None
         fit = first_fit(problem, trial.frame())
@@ -113,7 +113,7 @@ class Allocation:
     def _doubt_directions(self, fit: Fit) -> None:
         """Warn of the main currents whose mirror images would suit all but the ammeters as well."""
         problem, readings = self.problem, fit.readings
-        rows = problem.solver.currents.lone_magnitudes(readings)
+        rows = problem.ammeters(readings)
         if not len(rows) or "direction" in self._told:
             return
         weight = readings.weight.copy()
@@ -147,7 +147,7 @@ class Allocation:
     def _doubt_factors(self, trial: _Trial, fit: Fit) -> None:
         """Report the forecasts of the groups whose factors no forecast should need."""
         problem, forecasts, factor = self.problem, self.forecasts, self._factors(fit)
-        variance = problem.solver.system.variable_covariance()[problem.layout.factors, 0, 0]
+        variance = problem.gain.variable_covariance()[problem.layout.factors, 0, 0]
         margin = _STRAINED * np.sqrt(abs(variance))
         group = forecasts.groups.of_element
         odd = (factor < -margin) | (factor > _LARGEST_FACTOR + margin)
@@ -258,7 +258,7 @@ class _Trial:
             return np.array([seed])
         root, force = np.sqrt(exam.fit.readings.nominal), np.zeros(len(size))
         force[seed] = root[seed]
-        shared = self._problem.solver.response(force)[rows] * root[rows]
+        shared = self._problem.response(force)[rows] * root[rows]
         alike = shared**2 > _ALIKE**2 * exam.sensitivity[rows] * exam.sensitivity[seed]
         rows = rows[alike | (rows == seed)]
         return rows[np.argsort(-size[rows].round(3), kind="stable")]

@@ -34,7 +34,7 @@ def doubtful_nodes(
         pulls.append((rows, np.linalg.lstsq(matrix, exam.scaled[rows], rcond=None)[0]))
     if not pulls:
         return None, []
-    root, system = np.sqrt(exam.fit.readings.nominal), problem.solver.system
+    root, system = np.sqrt(exam.fit.readings.nominal), problem.gain
     variance = system.variable_covariance().reshape(-1, 4)[:, ::3].copy()
     problem.layout.offsets.expand(variance)  # an offset hardly depends on its parent
     limit = DISAGREEMENT * np.sqrt(abs(variance[: problem.network.n_nodes])) + 1e-9

@@ -50,7 +50,7 @@ def robust_fit(problem: Problem, frame: Frame) -> Fit:
     softened = frame._replace(readings=readings)
     fit = problem.assess(readings, problem.cold_start(softened, readings, True))
     for number in range(REWEIGHTINGS):
-        misfit = problem.solver.currents.worst_of_phasor(abs(fit.residual) * root)
+        misfit = problem.currents.worst_of_phasor(abs(fit.residual) * root)
         scale = max(3.0, np.quantile(misfit[root > 0], 0.8) * 10 / 2**number)
         weight = modest / (1 + (misfit / scale) ** 2)
         short = stopping._replace(maximum_iterations=2)

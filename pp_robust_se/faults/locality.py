@@ -37,7 +37,7 @@ def independent(problem: Problem, exam: Examination, rows: Integers, price: floa
     """
     if len(rows) < 2:
         return rows
-    place = problem.solver.system.rank[problem.meters.node[rows]]
+    place = problem.gain.rank[problem.meters.node[rows]]
     keep = np.zeros(len(rows), dtype=bool)
     for chunk in np.array_split(np.argsort(place, kind="stable"), -(-len(rows) // _CHUNK)):
         some, order = rows[chunk], np.full(len(chunk), -1)

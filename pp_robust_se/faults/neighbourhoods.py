@@ -102,7 +102,7 @@ class Neighbourhoods:
     @property
     def _structure(self) -> tuple[Sites, Indices, Floats, _Touching]:
         layout = self._problem.layout
-        return layout.sites, layout.rows.slot, self._problem.solver.system.jacobian, self._touching
+        return layout.sites, layout.rows.slot, self._problem.gain.jacobian, self._touching
 
     def with_rivals(self, exam: Examination, rows: Integers) -> Integers:
         """Add the rows, however far away, whose test is much that of the first, a rejected one."""
@@ -171,7 +171,7 @@ class Neighbourhoods:
 
         The state must move by residual / slope, and the model bends by the residual times that.
         """
-        layout, jacobian = self._problem.layout, self._problem.solver.system.jacobian
+        layout, jacobian = self._problem.layout, self._problem.gain.jacobian
         slope = abs(jacobian[layout.sites.own[layout.rows.slot[rows] >> 1]]).max(axis=(1, 2))
         bend = abs(exam.scaled[rows] * exam.fit.residual[rows]) / np.maximum(slope, 1e-100)
         return 4 * bend + 3 * bend**2

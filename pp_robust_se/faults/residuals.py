@@ -40,10 +40,10 @@ def examine(problem: Problem, fit: Fit, drift: float = 2e-2) -> Examination:
 
     The variances may come from a factor made up to `drift` away from the state.
     """
-    variance = problem.solver.row_variance(fit, drift)
+    variance = problem.row_variance(fit, drift)
     scaled, sensitivity, normalized = (np.empty(len(variance)) for _ in range(3))
     # What a further step would take from the residuals is tiny, but so is a weak row's variance.
-    residual = fit.residual - problem.solver.response(fit.readings.weight * fit.residual)
+    residual = fit.residual - problem.response(fit.readings.weight * fit.residual)
     _normalize(fit.readings, residual, variance, scaled, sensitivity, normalized)
     return Examination(fit, fit.readings.weight > 0, scaled, sensitivity, normalized)
 
@@ -78,14 +78,14 @@ def joint_leverage(problem: Problem, exam: Examination, rows: Integers) -> Float
     """Return the dense hat matrix of a few rows of the latest fit, in standard deviations."""
     scale = np.sqrt(exam.fit.readings.nominal[rows])
     slots = problem.layout.rows.slot[rows].astype(np.int64)
-    return problem.solver.system.joint_covariance(slots) * (scale * scale[:, None])
+    return problem.gain.joint_covariance(slots) * (scale * scale[:, None])
 
 
 def hat_product(problem: Problem, exam: Examination, rows: Integers, numbers: Floats) -> Floats:
     """Multiply some columns of the latest fit's hat matrix, in standard deviations, by numbers."""
     scale, force = np.sqrt(exam.fit.readings.nominal), np.zeros(len(exam.inside))
     force[rows] = scale[rows] * numbers
-    return problem.solver.response(force) * scale
+    return problem.response(force) * scale
 
 
 def refit(problem: Problem, frame: Frame, inside: Mask, fit: Fit, rough: bool = True) -> Fit:

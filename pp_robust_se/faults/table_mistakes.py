@@ -96,7 +96,7 @@ class TableMistakes:
                 frame = self._problem.frame(np.where(junk, np.nan, values))
         with np.errstate(all="ignore"):
             self._known = self._likely_cause(frame, solution, badness) or ""
-        self._problem.solver.forget()
+        self._problem.forget()
         return self._known
 
     def _is_absurd(self, frame: Frame, fit: Fit, limit: float = 0.4) -> bool:
@@ -168,7 +168,8 @@ class TableMistakes:
         return abs(residual) * np.sqrt(readings.nominal)
 
     def _trial(self, frame: Frame, readings: Readings) -> Fit:
-        return self._problem.solver.fit(readings, self._problem.cold_start(frame, readings), _TRIAL)
+        start = self._problem.cold_start(frame, readings)
+        return self._problem.fit(frame._replace(readings=readings), None, start, _TRIAL)
 
     def _excess(self, frame: Frame, fit: Fit, freedom: int) -> float:
         excess = max(np.nan_to_num(fit.objective, nan=np.inf) - max(freedom, 0), 0.0)

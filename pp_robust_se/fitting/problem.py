@@ -74,11 +74,18 @@ class Solution:
 class Problem:
     """The model, its sparse system, and the last state.
 
+    A method asks for a `frame`, for a `fit` of it, and for the `solution`. `evaluate`, `assess`,
+    `row_variance` and `response` tell it more about a state or the latest fit.
+
     Attributes
     ----------
     layout, network, meters, plan
         The structure, which never changes.
+    model, gain, currents
+        The measurement model, the normal equations with their latest factor, and the current
+        sites, for code with kernels of its own. After using `gain`, call `forget`.
     solver : GaussNewton
+        For this package alone.
     weight : (rows,)
         1 / variance, in internal units.
     unusable : list of (mask, reason)
@@ -124,6 +131,7 @@ class Problem:
         system = system or GainSystem(layout.pattern, layout.constraints, loose=extra)
         model = layout.dc_model() if options.model == "dc" else layout.ac_model()
         self.solver = GaussNewton(model, system, layout.sites, layout.rows, layout.offsets, n_nodes)
+        self.model, self.gain, self.currents = model, system, self.solver.currents
         self._models: list[Any] = [model]
         self._loaded: Floats | None = None  # the values whose forecasts are in those
         self.state: Floats | None = None
@@ -136,7 +144,7 @@ class Problem:
         """What makes first states."""
         model = self._models[0]
         self._models.append(model if self.options.model == "dc" else self.layout.start_model())
-        return Start(self.layout, self.solver.system, *self._models)
+        return Start(self.layout, self.gain, *self._models)
 
     def _unusable_rows(self) -> list[tuple[Mask, str]]:
         meters = self.meters
@@ -273,7 +281,7 @@ class Problem:
             state = self.solver.fit(stage, state, _APPROACH).state
         # An ammeter is content with either direction of a flow, which makes false minima. Fewer
         # of them are left if the ammeters gain their weight gradually.
-        ammeters = self.solver.currents.lone_magnitudes(readings)
+        ammeters = self.ammeters(readings)
         for share in (1e-4, 1e-2) if len(ammeters) and not robust else ():
             weight = readings.weight.copy()
             weight[ammeters] *= share
@@ -288,9 +296,9 @@ class Problem:
         if not fit.converged:
             return Solution(frame, fit)
         n_nodes, coverage = self.network.n_nodes, frame.coverage
-        lost = (self.solver.system.dropped & ~coverage.held)[:n_nodes] & coverage.seen
+        lost = (self.gain.dropped & ~coverage.held)[:n_nodes] & coverage.seen
         if lost.any():
-            if len(self.solver.currents.sites) and fit.objective > _WRECKED * len(fit.residual):
+            if len(self.currents.sites) and fit.objective > _WRECKED * len(fit.residual):
                 # A wild reading has dragged a current to zero, where its angle swamps all else.
                 return Solution(frame, fit._replace(converged=False))
             raise self.unobservable(lost[:, 0] | lost[:, 1], skippable=False)
@@ -308,13 +316,33 @@ class Problem:
             solution.node_std = node_std(self.layout, system)
             solution.flow_std = flow_std(self.layout, system, state, dc)
 
+    def forget(self) -> None:
+        """Drop the numeric factor, so that the next fit makes its own."""
+        self.solver.forget()
+
+    def evaluate(self, state: Floats, anchor: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return what the sites read in a state, and the Jacobian until the next call."""
+        return self.model.evaluate(state, anchor)
+
+    def ammeters(self, readings: Readings) -> Integers:
+        """List the rows that read a current whose angle nobody reads."""
+        return self.currents.lone_magnitudes(readings)
+
+    def row_variance(self, fit: Fit, drift: float = 1e-4) -> Floats:
+        """Return the variance of each row's estimate, from a factor within `drift` of a fit."""
+        return self.solver.row_variance(fit, drift)
+
+    def response(self, force: Floats) -> Floats:
+        """Return how the rows' estimates follow a weighted change of the readings."""
+        return self.solver.response(force)
+
     def assess(self, readings: Readings, state: Floats) -> Fit:
         """Compare a state with the readings, without moving it."""
         return self.solver.assess(readings, state)
 
     def freedom(self, fit: Fit) -> int:
         """Return the degrees of freedom of the latest fit's objective."""
-        return int(np.count_nonzero(fit.readings.weight)) - self.solver.system.freedom
+        return int(np.count_nonzero(fit.readings.weight)) - self.gain.freedom
 
 
 def node_std(layout: Layout, system: GainSystem) -> Floats:

@@ -84,7 +84,7 @@ class LastingPhases:
     def _copy(self, given: Problem) -> Problem:
         if id(given) not in self._copies:  # the estimator may go on with its own
             self._copies[id(given)] = copy.deepcopy(given, {id(given.layout): given.layout})
-        self._copies[id(given)].solver.forget()
+        self._copies[id(given)].forget()
         return self._copies[id(given)]
 
     def _exams(self, wirings: Integers) -> Iterator[tuple[Problem, Examination]]:

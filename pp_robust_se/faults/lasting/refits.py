@@ -136,7 +136,7 @@ class Likeness:
             self._linearize(int(fullest[len(fullest) // 2]))
         force = np.zeros(len(self._root))
         force[row] = self._root[row]
-        shared = abs(self._problem.solver.response(force)) * self._root / self._spread[row]
+        shared = abs(self._problem.response(force)) * self._root / self._spread[row]
         return np.minimum(shared / self._spread, 1.0)[:width], float((shared[width:] ** 2).sum())
 
     def _linearize(self, at: int) -> None:
@@ -146,8 +146,8 @@ class Likeness:
         weight[: len(aside)][aside] = 0.0
         problem.fit(frame, weight, state, rough_stopping(problem))  # which loads its forecasts
         fit = problem.assess(frame.readings._replace(weight=weight), state)
-        problem.solver.forget()
-        sensitivity = 1 - weight * problem.solver.row_variance(fit)
+        problem.forget()
+        sensitivity = 1 - weight * problem.row_variance(fit)
         self._at, self._root = at, np.sqrt(weight)
         self._spread = np.sqrt(np.where(sensitivity > 1e-6, sensitivity, np.inf))
 

@@ -55,7 +55,7 @@ def _first_guess(problem: Problem, frame: Frame) -> Integers | None:
         return problem.wirings
     price = price_of_next(int(np.count_nonzero(frame.coverage.rows)), 1, None)
     wirings = _compare(problem, examine(problem, fit), price).together
-    problem.solver.forget()
+    problem.forget()
     return wirings
 
 
@@ -120,10 +120,10 @@ class _Rewiring:
                 continue
             tried.add(wirings.tobytes())
             problem.wirings, problem.state = wirings, self._best.fit.state
-            problem.solver.forget()
+            problem.forget()
             reset()
             trial = estimate()
-            problem.solver.forget()
+            problem.forget()
             if trial.fit.converged and self._priced(trial).cost < self._best.cost:
                 self._best, proposals = trial, self._proposals()
         wirings = self._wirings(self._best)
@@ -145,7 +145,7 @@ class _Rewiring:
             plain = problem.fit(frame, weight, fit.state, rough_stopping(problem))
             if plain.converged:
                 yield from self._cheaper(examine(problem, plain))
-            problem.solver.forget()
+            problem.forget()
         yield from self._cheaper(examine(problem, fit))
 
     def _cheaper(self, exam: Examination) -> Iterator[Integers]:

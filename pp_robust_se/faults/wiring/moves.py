@@ -140,7 +140,7 @@ class Moves:
         state[layout.places.first_variable :] = 0.0
         phases = state[: layout.network.n_phase_nodes].reshape(-1, 3, 2)
         for _ in range(3):
-            turned.append(self._problem.solver.model.evaluate(state)[0])
+            turned.append(self._problem.evaluate(state)[0])
             phases[:] = np.roll(phases, -1, axis=1)
         turns = (np.arange(3)[:, None] - layout.places.phase) % 3
         return np.array(turned)[turns, np.arange(layout.n_sites)]
@@ -157,7 +157,7 @@ class Moves:
 
     def promise(self, price: float) -> Floats:
         """Guess generously what each move gains, (places, wirings), from its own rows alone."""
-        layout, exam, system = self._layout, self._exam, self._problem.solver.system
+        layout, exam, system = self._layout, self._exam, self._problem.gain
         force = layout.rows.by_slot(self._root * exam.scaled * exam.inside, layout.n_sites)
         multiplier = system.solve(system.jacobian, force)[1]
         force[layout.constraints.site] = -multiplier * exam.fit.readings.binding
@@ -189,7 +189,7 @@ class Moves:
         return found, left
 
     def _residuals(self, place: int, wiring: int) -> Floats:
-        layout, system = self._layout, self._problem.solver.system
+        layout, system = self._layout, self._problem.gain
         sites = np.flatnonzero(layout.places.of_site == place)
         shift = np.zeros_like(self._weight)
         shift[sites] = self._shift[wiring, sites]

@@ -67,7 +67,7 @@ class Dwls(Method):
         inside = fit.readings.weight[: len(problem.meters)] > 0
         readings = frame.readings._replace(weight=frame.readings.weight * inside)
         state = fit.state[: problem.layout.n_variables].copy()
-        residual = problem.solver.assess(readings, state).residual
+        residual = problem.assess(readings, state).residual
         return fit._replace(state=state, residual=residual, readings=readings)
 
     def _doubt_std_dev(self, raised: Mask) -> None:

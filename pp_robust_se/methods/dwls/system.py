@@ -50,7 +50,7 @@ class CorrelatedSystem:
         self.problem, layout = problem, problem.layout
         self.n_rows, self.n_variables = len(problem.meters), layout.n_variables
         self.model = model = LatentModel(
-            problem.solver.model,
+            problem.model,
             (layout.sites, layout.rows, layout.n_variables),
             problem.meters.live,
             links,

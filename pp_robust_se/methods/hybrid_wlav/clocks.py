@@ -211,7 +211,7 @@ class _ScanTest:
         `rest` must be the latest fit.
         """
         channels, angle = self._channels, self._channels.rows[:, ACROSS]
-        variance = self._problem.solver.row_variance(rest.fit)[angle] + channels.std[:, ACROSS] ** 2
+        variance = self._problem.row_variance(rest.fit)[angle] + channels.std[:, ACROSS] ** 2
         clear = turn[channels.pmu] ** 2 > self._threshold**2 * variance
         guilty = channels.any_of_pmu(self.heard & ~channels.is_current & clear)
         if (guilty != (turn != 0)).any():

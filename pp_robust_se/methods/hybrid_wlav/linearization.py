@@ -52,7 +52,7 @@ class Linearization:
         for among in (is_current, is_current & trusted & sample.received[:, ACROSS]):
             anchor[channels.site[among], 0] = angle[among]
         anchor[channels.site[is_current], 1] = 1.0
-        values, self._jacobian = problem.solver.model.evaluate(self.state, anchor)
+        values, self._jacobian = problem.evaluate(self.state, anchor)
         self._violation = -values[problem.layout.constraints.site] * coverage.binding
         frame = np.where(is_current, anchor[channels.site, 0], polar[:, 0])
         change = magnitude * np.exp(1j * (angle - frame)) - predicted * np.exp(-1j * frame)
@@ -80,7 +80,7 @@ class Linearization:
 
     def change(self, step: Floats) -> Floats:
         """Return how far a step moves the channels, (channels, 2)."""
-        return self._problem.solver.system.multiply(self._jacobian, step)[self._channels.site]
+        return self._problem.gain.multiply(self._jacobian, step)[self._channels.site]
 
     def explained(self, change: Floats) -> Floats:
         """Return the share of each channel's innovation that a `change` goes along with."""

@@ -97,7 +97,7 @@ class Scanner:
         solution = without(out)[0]
         if not solution.fit.converged:
             return without(dead)
-        variance = problem.solver.row_variance(solution.fit)[channels.rows[:, ALONG]]
+        variance = problem.row_variance(solution.fit)[channels.rows[:, ALONG]]
         limit = self._options.phasor_threshold**2 * (variance + channels.std[:, ALONG] ** 2)
         flowing = zero & (abs(channels.predict(solution.fit.state)) ** 2 > limit)
         if (flowing == zero).all():
@@ -118,7 +118,7 @@ class Scanner:
         old = problem.coverage(tracker.known)[0].rows & ~fresh
         if self._sees_all(fresh & self._usable | old & self._channels.scada):
             old &= self._channels.scada
-        model = problem.solver.model.evaluate(tracker.state)[0].ravel()[problem.layout.rows.slot]
+        model = problem.evaluate(tracker.state)[0].ravel()[problem.layout.rows.slot]
         frame = problem.frame(np.where(old, model / meters.scale, np.where(out, np.nan, values)))
         weight = frame.readings.weight / np.where(old, self._options.scada_weight_divisor, 1.0)
         problem.state = tracker.state

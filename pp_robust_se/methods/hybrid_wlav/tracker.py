@@ -38,7 +38,7 @@ class Tracker:
         self, problem: Problem, channels: Channels, options: HybridWlavOptions, scan: Solution
     ) -> None:
         self._problem, self._channels, self._options = problem, channels, options
-        self._solver = LinearSolver(problem.solver.system, problem.layout.sites)
+        self._solver = LinearSolver(problem.gain, problem.layout.sites)
         sample = channels.sample(scan.frame.readings.value, scan.frame.received)
         at_slack = np.isin(channels.node, problem.network.slack_node) & ~channels.is_current
         self._repeats = Repeats(channels, at_slack, sample)
@@ -75,7 +75,7 @@ class Tracker:
         def linearize(trusted: Mask) -> Linearization:
             return Linearization(problem, channels, sample, trusted, self.state, coverage)
 
-        problem.solver.forget()
+        problem.forget()
         trial, heard = None, inside
         if not options.remove_bad_data:
             linear = linearize(inside)
@@ -103,7 +103,7 @@ class Tracker:
             self._screen.settle(linear, fit)
         used = coverage.rows & received & channels.row_mask(inside)
         readings = Readings(value, weight * used, weight, coverage.held, coverage.binding)
-        outcome = problem.solver.assess(readings, state)._replace(
+        outcome = problem.assess(readings, state)._replace(
             objective=fit.objective, converged=fit.converged, iterations=fit.iterations
         )
         frame = Frame(readings, received, replace(coverage, rows=used))

@@ -120,7 +120,7 @@ class LocalProcedure:
         undoes.
         """
         problem, readings = self._problem, frame.readings
-        ammeters = problem.solver.currents.lone_magnitudes(readings)
+        ammeters = problem.ammeters(readings)
         if not len(ammeters):
             return outcome
         weight = readings.weight.copy()
@@ -138,7 +138,7 @@ class LocalProcedure:
             other = self._search(frame, examine(self._problem, fit))
             if outcome is None or other.best.cost < outcome.best.cost - 1:
                 outcome = other
-        self._problem.solver.forget()
+        self._problem.forget()
         return outcome
 
     def _search(self, frame: Frame, exam: Examination) -> Outcome:

@@ -24,7 +24,7 @@ def estimate(problem: Problem, frame: Frame, options: LtsrOptions) -> Solution:
     if not whole.converged:
         return Solution(frame, whole)
     rows, threshold = frame.coverage.rows, options.threshold or _THRESHOLD
-    n_kept = (rows.sum() + problem.solver.system.freedom + 1) // 2
+    n_kept = (rows.sum() + problem.gain.freedom + 1) // 2
 
     def trimmed_sum_of_squares(fit: Fit) -> float:
         return float(np.sort(_misfit(fit)[rows] ** 2)[:n_kept].sum())
