@@ -140,7 +140,7 @@ def _simulate(net: Any, args: Namespace, power_std: float) -> pd.Index:
 def _series(net: Any, args: Namespace) -> pd.DataFrame:
     if not args.frames:
         raise rse.EstimationError("--frames must be at least 1.")
-    apply_changes(net, [Change(*row[:3], row.true) for row in _planted(net)])
+    apply_changes(net, [Change._make([*row[:3], row.true]) for row in _planted(net)])
     usual = 30 if args.pmus else 1
     frames = rse.simulate_series(
         net,

@@ -63,7 +63,8 @@ def remodelled(models: PiModels, net: Net, changed: Differences) -> PiModels | N
             or (table, column) == ("bus", "vn_kv")
         ):
             return None
-    series, shunt, tap, in_service = (part.copy() for part in models[1:5])
+    series, shunt, tap = models.series.copy(), models.shunt.copy(), models.tap.copy()
+    in_service = models.in_service.copy()
     stale: dict[str, Integers] = {}
     for (table, column), positions in changed.items():
         if table not in BRANCH_TABLES:

@@ -132,7 +132,8 @@ class Layout:
             parents = stiff_parents(network, new._branch_precision())
             if not np.array_equal(parent_array(parents, self.n_variables), self.parent):
                 return None
-        coefficient = new._spread(*network.terminal_admittance.T, len(self.sites.variable))
+        own, far = network.terminal_admittance.T
+        coefficient = new._spread(own, far, len(self.sites.variable))
         coefficient[self._own] += new.admittance
         extra = self.sites.variable >= network.n_nodes
         coefficient[extra] = self.sites.coefficient[extra]

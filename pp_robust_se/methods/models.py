@@ -88,7 +88,7 @@ class Variants:
         """Return the problem of each instant of a series, given its `Account` or None."""
         problems = np.full(len(accounts), self.own.problem, dtype=object)
         known: dict[Changes, Any] = {(): self.own.problem}
-        for instant in np.flatnonzero(np.not_equal(accounts, None)).tolist():
+        for instant in np.flatnonzero(accounts.astype(bool)).tolist():
             if (changes := accounts[instant].in_force) not in known:
                 known[changes] = ProblemOf(self, changes)
             problems[instant] = known[changes]
@@ -205,7 +205,7 @@ class Models:
         """Mark the frames, (frames, rows), in which an idle meter has come to life."""
         if self._policy == "ignore" or not len(dead := self.current.wiring.dead_rows):
             return None
-        return self.current.wiring.alive(frames, np.setdiff1d(dead, self._stale)).any(axis=1)
+        return self.current.wiring.alive(frames, np.setdiff1d(dead, self._stale)).sum(axis=1) > 0
 
     def estimate(self, values: Floats) -> Solution:
         """Estimate a frame. Sets `current` and `account`."""
@@ -294,7 +294,10 @@ class Models:
     def _give_account(self, solution: Solution, ties: list[Finding]) -> None:
         findings = [finding for one in self._corrections for finding in one.findings]
         listed = {finding[:3]: finding for finding in reversed([*findings, *ties])}
-        findings, mends = [one for one in [*findings, *ties] if listed[one[:3]] is one], ()
+        findings, mends = (
+            [one for one in [*findings, *ties] if listed[one[:3]] is one],
+            changes_of(()),
+        )
         said = [warning(findings, self._policy == "correct" and bool(self._corrections))]
         if self._taps and solution.fit.converged:
             taps = self._taps.findings(self.variants.of(self.states).net)

@@ -104,7 +104,9 @@ def _run_together(
     outcomes.state[done, : state.shape[1]] = state
     if account := pipeline.models.account:
         tied = [rows is not None for rows in found.suspect[found.solved]]
-        outcomes.model[done] = np.where(tied, account, pipeline.models.lasting or None)
+        outcomes.model[done] = np.array([pipeline.models.lasting or None, account])[
+            np.array(tied, int)
+        ]
     outcomes.vm_pu[done] = np.exp(at_buses[:, :, 1])
     outcomes.va_degree[done] = np.degrees(wrap(at_buses[:, :, 0]))
     for name in ("objective", "iterations", "poor_fit", "bad", "suspect", "fault"):

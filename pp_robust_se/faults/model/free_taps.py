@@ -86,7 +86,8 @@ class TapFit(NamedTuple):
     def findings(self, net: Net) -> list[Finding]:
         """Describe the positions, beside those of the user's net."""
         found = []
-        for (*key, position), std_dev in zip(self.changes, self.std_dev.tolist(), strict=True):
+        for change, std_dev in zip(self.changes, self.std_dev.tolist(), strict=True):
+            key, position = change[:3], change.value
             words = f"the readings cannot determine the tap position of {key[0]} {key[1]}"
             unknown = Finding(*key, value_of(net, *key), np.nan, np.inf, "undetermined", words)
             found.append(unknown.at(position, std_dev) if np.isfinite(std_dev) else unknown)

@@ -56,7 +56,7 @@ class History:
 
     def add(self, accounts: NDArray[Any], converged: Mask) -> None:
         """Take in each instant's `Account` or None. A failed instant ends no stretch."""
-        instants = np.flatnonzero(converged | np.not_equal(accounts, None))
+        instants = np.flatnonzero(converged | accounts.astype(bool))
         cuts = np.flatnonzero(np.not_equal(accounts[instants[1:]], accounts[instants[:-1]])) + 1
         for start, end in pairwise([0, *cuts.tolist(), len(instants)] if len(instants) else []):
             first, last = (self._length + int(instants[at]) for at in (start, end - 1))
@@ -82,7 +82,7 @@ class History:
         sound = np.ones(len(frames.position), dtype=bool)
         for first, last in self._uncorrected:
             sound &= (frames.position < first) | (frames.position > last)
-        found = impedances(Frames(*(part[sound] for part in frames)))
+        found = impedances(Frames._make(part[sound] for part in frames))
         stretches = self._stretches + [
             _Stretch(one, 0, len(index) - 1, len(index)) for one in found
         ]

@@ -57,7 +57,7 @@ def wrong_impedances(
     if len(changes) < _FEWEST:
         return []
     chosen = np.unique(np.linspace(0, len(changes) - 1, room).round().astype(int))
-    some = Frames(*(part[chosen] for part in frames))
+    some = Frames._make(part[chosen] for part in frames)
     return _Study(wiring_of, some, [changes[at] for at in chosen]).run()
 
 
@@ -156,7 +156,7 @@ class _Study:
         moved = np.count_nonzero((out != self._out) & ~self._dropped)
         heard = (self._lasting & ~self._dropped).any()
         self._out, self._lasting = out, np.zeros_like(self._lasting)
-        return not heard and moved <= max(0.1 * len(out), 0.3 * np.count_nonzero(out))
+        return bool(not heard and moved <= max(0.1 * len(out), 0.3 * np.count_nonzero(out)))
 
     def _drop(self, gains: Floats, least: float) -> None:
         rows = np.flatnonzero(gains >= max(least, 0.3 * gains.max()))

@@ -51,7 +51,8 @@ def candidates(scene: Scene) -> Iterator[list[Candidate]]:
     gain[live] = scene.cost_now(live) - scene.cost_if_dead(live)
     gain[rows] += 0.0 if scene.fit.converged else scene.price
     supply = _supply(scene.wiring)
-    by_bus = np.bincount(meters.bus[live], gain[live], supply.edges.max(initial=n_buses) + 2)
+    size = supply.edges.max(initial=n_buses) + 2
+    by_bus = np.bincount(meters.bus[live], gain[live], size).astype(float)
     yield from _behind_bridges(scene, supply, by_bus, gain)
     dark = meters.bus[rows[meters.quantity[rows] == V]]
     if len(dark):
@@ -122,7 +123,7 @@ def _in_meshes(
         edges = np.flatnonzero(inside[supply.edges].sum(axis=1) == 1)
         if not 1 < len(edges) <= _MOST_CUT:
             continue
-        cuts = [cut for cut in (_cut(scene.wiring, supply, edge) for edge in edges) if cut]
+        cuts = [cut for cut in (_cut(scene.wiring, supply, edge) for edge in edges.tolist()) if cut]
         branches = supply.branch[edges]
         outer = np.isin(meters.terminal // 2, branches[branches >= 0]) & ~inside[meters.bus]
         known = by_bus[inside].sum() + gain[outer].sum()

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pp_robust_se.faults.model.wiring import FORECAST, Wiring
+from pp_robust_se.faults.tuning import SCALES
 from pp_robust_se.fitting.problem import Solution
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask
 
@@ -127,12 +128,23 @@ class Scene:
             cost += self.price * len(self.screened)
         return cost + (self.cost_if_dead(dead).sum() if len(dead) else 0.0)
 
+    @property
+    def unclaimed(self) -> float:
+        """What exact readings would take from the cost, if std_dev were tightened for them.
+
+        They keep their std_dev, while a wrong model that leaves a little misfit has it tightened.
+        """
+        freedom, least = self.solution.freedom or 0, SCALES[0]
+        if self.solution.rescaled or not self.fit.objective < freedom * least**2:
+            return 0.0
+        return float(-2 * np.log(least) * freedom - self.fit.objective / least**2)
+
     @cached_property
     def flow_shown(self) -> Floats:
         """For each terminal, how far its accepted readings speak against a flow of zero."""
         rows = np.flatnonzero((self.meters.terminal >= 0) & (self.fit.readings.weight > 0))
         excess = self.cost_if_dead(rows) - 2
-        return np.bincount(self.meters.terminal[rows], excess, self.network.ends.size)
+        return np.bincount(self.meters.terminal[rows], excess, self.network.ends.size).astype(float)
 
     def doubt(self, nodes: Integers) -> None:
         """Note in the solution that some nodes' voltages depend on which suspect is guilty."""

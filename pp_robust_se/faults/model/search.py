@@ -58,6 +58,15 @@ class Model(NamedTuple):
         """That of the scene, with the prices of the corrections."""
         return self.scene.cost + sum(one.price for one in self.corrections)
 
+    def gain_over(self, other: Model) -> float:
+        """Return by how much it is cheaper than another."""
+        if self.cost == np.inf:
+            return -np.inf
+        gain, rescaled = other.cost - self.cost, self.scene.solution.rescaled
+        if rescaled != other.scene.solution.rescaled:
+            gain += self.scene.unclaimed - other.scene.unclaimed
+        return gain
+
 
 class _Offer(NamedTuple):
     """A candidate, as it would change the present corrections."""
@@ -125,7 +134,9 @@ class ModelSearch:
                 without = self._fitted(others)
                 without = without and self._descend(without)
                 best, self.ties = (
-                    (without, self.ties) if without and without.cost < best.cost else (best, ties)
+                    (without, self.ties)
+                    if without and without.gain_over(best) > 0
+                    else (best, ties)
                 )
         if best.scene is not start.scene and not _is_credible(best.scene, start.scene):
             self.ties = []
@@ -167,7 +178,7 @@ class ModelSearch:
                 rival = self._fitted(
                     offer.corrections, scene if large else None, offer.candidate.freed
                 )
-                gain = model.cost - rival.cost if rival and rival.cost < np.inf else -np.inf
+                gain = rival.gain_over(model) if rival else -np.inf
                 tried.append((offer, rival, gain))
                 if gain > offer.margin and offer.margin:
                     best = max(best, min(gain, offer.hope))
@@ -183,9 +194,12 @@ class ModelSearch:
                 return moved
             self._note_ties(tried, untried)
             return None
-        offer, rival, gain = min(winners, key=lambda one: one[1].cost if one[1] else np.inf)
+        offer, rival, _ = winners[0]
         assert rival
-        tied = [o for o, m, _ in tried if m and m.cost < rival.cost + TIE and o is not offer]
+        for other, fitted, _ in winners[1:]:
+            if fitted and fitted.gain_over(rival) > 0:
+                offer, rival = other, fitted
+        tied = [o for o, m, _ in tried if m and m.gain_over(rival) > -TIE and o is not offer]
         tied += [one for one in untried if abs(one.gain - offer.gain) < TIE / 2]
         tied = [one for one in tied if _compete(one, offer)]
         for other in (m for o, m, _ in tried if m and any(o is one for one in tied)):
@@ -208,7 +222,7 @@ class ModelSearch:
             key = offer.candidate.changes, tuple(offer.candidate.freed)
             if scene.wiring.is_due(key) and (first := self._fitted(offer.corrections)):
                 second = self._round(self._accepted(model, offer, first, []), looking_ahead=False)
-                if second and second.cost < model.cost - TIE:
+                if second and second.gain_over(model) > TIE:
                     return second
                 scene.wiring.rest(key)
         return None
@@ -313,7 +327,7 @@ def _is_hopeless(scene: Scene) -> bool:
     if not scene.fit.converged:
         return False
     share, count = _HOPELESS
-    return np.count_nonzero(scene.rejected) > max(count, share * len(scene.meters))
+    return int(np.count_nonzero(scene.rejected)) > max(count, share * len(scene.meters))
 
 
 def _is_credible(found: Scene, start: Scene) -> bool:

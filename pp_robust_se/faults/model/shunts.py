@@ -32,7 +32,7 @@ def candidates(scene: Scene, nodes: list[int]) -> Iterator[Candidate]:
     """Yield the shunts at some nodes, unless a whole step of theirs would go unnoticed."""
     steps = _steps(scene.wiring)
     near = np.flatnonzero(np.isin(steps.node, nodes)).tolist()
-    for shunt in sorted(near, key=lambda shunt: nodes.index(steps.node[shunt])):
+    for shunt in sorted(near, key=lambda shunt: nodes.index(int(steps.node[shunt]))):
         yield _stepped(scene, steps, shunt)
 
 

@@ -58,7 +58,8 @@ def _moved(scene: Scene, changers: list[TapChanger]) -> Iterator[Candidate]:
 def _changers(wiring: Wiring) -> tuple[dict[int, list[TapChanger]], dict[int, list[TapChanger]]]:
     """Return the tap changers by node, and by zone."""
     if "taps" not in wiring.cache:
-        by_node, by_zone = wiring.cache["taps"] = {}, {}
+        by_node, by_zone = dict[int, list[TapChanger]](), dict[int, list[TapChanger]]()
+        wiring.cache["taps"] = by_node, by_zone
         zones = wiring.zone.tolist()
         for changer in tap_changers(wiring.net, wiring.network):
             for node in changer.nodes:

@@ -204,7 +204,7 @@ class Window:
         edge[count, n_rows] = 1.0
         edge[:count, -1], edge[count:, -1] = self.residual[own], self.residual[:n_slots] @ shifts
         try:
-            return edge, np.linalg.solve(block, edge)
+            return edge, np.asarray(np.linalg.solve(block, edge), dtype=float)
         except np.linalg.LinAlgError:
             return edge, np.nan * edge
 
