@@ -120,7 +120,10 @@ class NoiseScale:
     def _classify(self, exam: Examination) -> Integers:
         meters, readings = self._meters, exam.fit.readings
         loose = LOOSE * abs(readings.value - exam.fit.residual) < meters.std_dev
-        return self._fixed + 2 * (loose & (self._fixed // 8 == P // 2))
+        # A row that `Balance` has loosened says nothing about its std_dev.
+        share = readings.nominal * (meters.std_dev * meters.scale) ** 2
+        loosened = (share > 0) & (share < 0.99)
+        return np.where(loosened, -1, self._fixed + 2 * (loose & (self._fixed // 8 == P // 2)))
 
     def _targets(
         self, exam: Examination, classes: Integers, inertia: float, searched: bool

@@ -56,3 +56,15 @@ def test_very_sharp_zeros_act_like_constraints_and_hide_no_error(case):
     assert h.having(net, "bad") == list(spoiled)
     np.testing.assert_allclose(net.res_bus_est.vm_pu, held.vm_pu, atol=1e-7)
     np.testing.assert_allclose(net.res_bus_est.va_degree, held.va_degree, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["case39", "case118"])
+@pytest.mark.parametrize("kinds", [["p", "q"], ["p", "q", "v"]], ids=["powers", "spread"])
+def test_loosened_rows_do_not_pass_for_a_wrong_std_dev(case, name, kinds):
+    net = case(name)
+    rse.simulate_measurements(net, noise=False, ends="one")
+    rows = net.measurement
+    digits = np.random.default_rng(2).uniform(0, 6, len(rows)) if "v" in kinds else 6.0
+    rows["std_dev"] /= 10 ** (digits * rows.measurement_type.isin(kinds))
+    assert pp.estimate(h.with_noise(net), algorithm="ltsr")
+    assert not h.having(net, "bad") + h.having(net, "suspect")
