@@ -10,18 +10,21 @@ from __future__ import annotations
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
 
 from pp_robust_se.faults.kinds import phase
 from pp_robust_se.faults.residuals import Examination
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.metering.layout import Layout, per_layout
 from pp_robust_se.metering.phases.layout import PhaseLayout
-from pp_robust_se.numerics.kernel import Floats, Integers, Mask, wrap
+from pp_robust_se.numerics.kernel import Floats, Integers, Mask, dot, wrap
 from pp_robust_se.numerics.model import VOLTAGE
 from pp_robust_se.numerics.phases import WIRINGS
 
 MOST_MOVES = 192  # that are compared with each other at a time
+_MOST_WORK = 10_000_000  # moves times sites
 _PROMISING = 3.0
+_NEGLIGIBLE = 3e-4  # of a move's largest residual: the rest of a large grid
 _MADE_UP = 10.0  # the sensitivity of a rejected row
 _DISCOUNT = 0.3  # on the guess at a move's |e|^2, lest a right one be passed over
 
@@ -173,20 +176,23 @@ class Moves:
         np.maximum.at(strain, place, np.minimum(exam.normalized**2, price))
         return np.maximum(gain, strain[:, None] - _PROMISING)[:-1]
 
-    def effects(self, moves: Integers) -> tuple[Effects, Floats]:
+    def effects(self, moves: Integers) -> tuple[Effects, sparse.csr_array]:
         """Work out some moves. Also returns their residuals e, (moves, rows), in std_dev."""
-        exam, left = self._exam, np.empty((len(moves), len(self._root)))
+        exam, pull = self._exam, np.empty(len(moves))
+        force, out = exam.scaled * exam.inside, np.flatnonzero(exam.rejected)
+        relief = np.empty((len(moves), len(out)))
+        rows, values = [np.zeros(0, dtype=np.int64)], [np.zeros(0)]
         for number, move in enumerate(moves.tolist()):
-            left[number] = self._residuals(*divmod(move, len(WIRINGS))) * self._root
-        inside, out = left[:, exam.inside], exam.rejected
-        spread = np.sqrt(exam.sensitivity[out])
-        found = Effects(
-            inside @ exam.scaled[exam.inside],
-            inside @ inside.T,
-            exam.scaled[out] / spread,
-            left[:, out] / spread,
-        )
-        return found, left
+            residual = self._residuals(*divmod(move, len(WIRINGS))) * self._root
+            pull[number], relief[number], size = dot(residual, force), residual[out], abs(residual)
+            rows.append(np.flatnonzero(size > _NEGLIGIBLE * size.max()))
+            values.append(residual[rows[-1]])
+        entries = np.concatenate(values), np.concatenate(rows), np.cumsum(list(map(len, rows)))
+        left = sparse.csr_array(entries, shape=(len(moves), len(force)))
+        inside, spread = left.copy(), np.sqrt(exam.sensitivity[out])
+        inside.data *= exam.inside[inside.indices]
+        overlap = (inside @ inside.T).toarray()
+        return Effects(pull, overlap, exam.scaled[out] / spread, relief / spread), left
 
     def _residuals(self, place: int, wiring: int) -> Floats:
         layout, system = self._layout, self._problem.gain
@@ -213,7 +219,8 @@ def shortlist(layout: PhaseLayout, promise: Floats, wirings: Integers) -> Intege
     promise = np.where((wirings > 0)[:, None] | known.listed, np.maximum(promise, 9.0), promise)
     promise[~known.allowed] = promise[np.arange(len(wirings)), wirings] = 0.0
     moves = np.flatnonzero(promise > _PROMISING)
-    return moves[np.argsort(-promise.ravel()[moves], kind="stable")[:MOST_MOVES]]
+    most = int(np.clip(_MOST_WORK // layout.n_sites, MOST_MOVES // 8, MOST_MOVES))
+    return moves[np.argsort(-promise.ravel()[moves], kind="stable")[:most]]
 
 
 def rewired(wirings: Integers, moves: Integers) -> Integers:
