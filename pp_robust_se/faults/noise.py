@@ -27,6 +27,7 @@ _TREE = [range(_N_CLASSES), range(4 * P, 4 * Q + 4)]
 _TREE += [range(first, first + size) for size in (4, 2, 1) for first in range(0, _N_CLASSES, size)]
 _SAMPLE = 4000  # rows of a group that suffice
 _CLIP = 3.0
+_UNEVEN = 7.0  # the 90th percentile over the median; of one normal scatter, that is 2.4
 _STRAIN = 6.0  # squared standard errors, from which a closer look is taken
 
 
@@ -174,7 +175,8 @@ def _scatter(exam: Examination, rows: Integers, present: Floats) -> tuple[float,
     # Nothing is loosened for the sake of many errors, while other rows do agree.
     scale = min(scale, max(1.5 * low / 0.3186, 1.0))
     # Nothing is tightened for the sake of some rows that are exact, while others do scatter.
-    scale = max(scale, min(high / 1.645 / 1.2, 1.0), 1e-12)
+    uneven = scale < SCALES[0] or high > _UNEVEN * median
+    scale = max(scale, 1.0 if uneven else min(high / 1.645 / 1.2, 1.0))
     return float(scale), float(total[-1])
 
 

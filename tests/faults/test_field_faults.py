@@ -165,6 +165,15 @@ def test_exact_forecasts_do_not_tighten_the_meters(case):
     assert "bad" not in field.estimator().run(np.where(guessed, field.exact, values)).status
 
 
+def test_some_overstated_std_devs_do_not_tighten_the_others(case):
+    net, _ = metered(case, "case118", ends="one")
+    factor = 10 ** np.random.default_rng(1).uniform(-3, 3, len(net.measurement))
+    net.measurement["std_dev"] *= factor.clip(1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert set(rse.Estimator(net).run().status) == {"ok"}
+
+
 def test_lasting_faults_are_remembered_but_a_recovered_meter_is_back_at_once(case):
     field, random = Field(case("case118")), np.random.default_rng(0)
     warm, cold = field.estimator(), field.estimator()
