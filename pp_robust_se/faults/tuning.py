@@ -64,7 +64,7 @@ WORTH_A_WARNING = 0.02  # pu or radians of disagreement, where no suspect row po
 DISAGREEMENT = 3.0  # rival explanations that move a voltage by more make its bus doubtful
 
 # The review
-CHANCE = 1e-8  # a fit less likely than this is poor; a year of sound frames then draws no warning
+CHANCE = 1e-7  # a fit less likely than this is poor: one sound year in 300 draws a warning
 MOST_REJECTED = 0.15  # the share of rows; with more, something else than single meters is wrong
 ABSURD_VM = (0.2, 2.0)  # pu: beyond any collapse or overvoltage that a grid runs at
 

@@ -307,7 +307,7 @@ class Models:
         mends += changes_of(self._corrections)
         uncorrected = self._policy == "report" and bool(self._corrections)
         self.account = self.lasting = Account(
-            tuple(findings), mends, self.current.changes, uncorrected
+            tuple(findings), mends, self.current.changes, uncorrected, tuple(ties)
         )
         if ties:
             self.lasting = replace(

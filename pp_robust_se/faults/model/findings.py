@@ -14,6 +14,7 @@ from pp_robust_se.faults.model.candidate import Candidate
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.states import FLAGS, Change, value_of
 
+BY_THE_NET = "another error of the net explains the readings as well"
 _STATES = {"closed": ("open", "closed"), "in_service": ("out of service", "in service")}
 _NUMBERS = ("modelled", "estimated", "std_dev")
 _MOST_TOLD = 4
@@ -53,12 +54,15 @@ class Account:
         How the model of the estimate differs from the estimator's net.
     uncorrected
         The estimate was made on a model that is known to be wrong.
+    ties
+        Those of the findings that were left uncorrected, as a faulty meter fits as well.
     """
 
     findings: tuple[Finding, ...] = ()
     mends: tuple[Change, ...] = ()
     in_force: tuple[Change, ...] = ()
     uncorrected: bool = False
+    ties: tuple[Finding, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.findings or self.in_force)
@@ -99,7 +103,7 @@ def of_rivals(
             if candidate.opens and key in own and (switch := candidate.changes[0])[:3] != key:
                 words += f"; it seems open at one end only, at switch {switch.element}"
             if not sure:
-                words += f"; {doubt or 'another error of the net explains the readings as well'}"
+                words += f"; {doubt or BY_THE_NET}"
             status = "wrong" if sure else "suspect"
             found[key] = Finding(*key, was, change.value, candidate.std_dev, status, words)
     return list(found.values())

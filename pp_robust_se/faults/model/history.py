@@ -15,6 +15,7 @@ from pp_robust_se.faults.lasting.sample import Frames
 from pp_robust_se.faults.model.findings import Finding, table_of
 from pp_robust_se.numerics.kernel import Mask
 
+_IN_A_ROW, _OFTEN = 3, 0.25  # instants, or their share, for which a tie with a meter must hold
 _MOVED = 4.0  # standard deviations, and half a step: an estimated tap that differs more has moved
 
 
@@ -24,6 +25,8 @@ class _Stretch:
     first: int
     last: int
     count: int
+    run: int = 0  # of the latest instants, in a row
+    firm: bool = False  # it is more than a tie that a gross error has made by chance
 
     def continues(self, finding: Finding) -> bool:
         mine = self.finding
@@ -68,8 +71,12 @@ class History:
                 else:
                     self._stretches.append(stretch := _Stretch(finding, first, last, end - start))
                 still[finding[:3]] = stretch
+                stretch.run += end - start
+                stretch.firm |= stretch.run >= _IN_A_ROW or finding not in account.ties
             # A suspect comes and goes with the noise, so its instants are counted as one stretch.
             doubted = {at: one for at, one in self._open.items() if one.finding.status == "suspect"}
+            for at in doubted.keys() - still.keys():
+                doubted[at].run = 0
             self._open = doubted | still
             if account and account.uncorrected:
                 self._uncorrected.append((first, last))
@@ -83,9 +90,8 @@ class History:
         for first, last in self._uncorrected:
             sound &= (frames.position < first) | (frames.position > last)
         found = impedances(Frames._make(part[sound] for part in frames))
-        stretches = self._stretches + [
-            _Stretch(one, 0, len(index) - 1, len(index)) for one in found
-        ]
+        stretches = [s for s in self._stretches if s.firm or s.count >= _OFTEN * len(index)]
+        stretches += [_Stretch(one, 0, len(index) - 1, len(index)) for one in found]
         table = table_of(one.finding for one in stretches)
         first, last, count = (
             np.array([(s.first, s.last, s.count) for s in stretches], int).reshape(-1, 3).T

@@ -16,7 +16,7 @@ import numpy as np
 from pp_robust_se.errors import listing
 from pp_robust_se.faults.model import places
 from pp_robust_se.faults.model.candidate import Candidate
-from pp_robust_se.faults.model.findings import Finding, of_rivals
+from pp_robust_se.faults.model.findings import BY_THE_NET, Finding, of_rivals
 from pp_robust_se.faults.model.ranking import Ranking
 from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.review import largest_objective
@@ -252,8 +252,10 @@ class ModelSearch:
         if not left or (candidate.subject == old.candidate.subject and not candidate.steps):
             return _Offer(candidate, group, others, -old.price, 0.0)
         amended = replace(candidate, changes=left, opens=False)
-        margin = TIE if old.price == TIE else 1e-3
-        return _Offer(amended, group, (*others, Correction(amended, old.price)), 0.0, margin)
+        price = model.scene.price * (len(merged) > len(old.candidate.changes))  # a further element
+        margin = TIE if price or old.price == TIE else 1e-3
+        correction = Correction(amended, old.price + price, old.findings)
+        return _Offer(amended, group, (*others, correction), price, margin)
 
     def _accepted(self, model: Model, offer: _Offer, rival: Model, tied: list[_Offer]) -> Model:
         """Give the winner's correction its findings."""
@@ -264,6 +266,14 @@ class ModelSearch:
         effect = f", which leaves {listing('bus', dead, most=5)} dead" * bool(len(dead))
         rivals = [offer.candidate, *(one.candidate for one in tied if one.margin)]
         findings = tuple(of_rivals(self._net, rivals, effect=effect))
+        # Moving a suspect by a step does not clear its rivals.
+        cells = {finding[:3] for finding in findings}
+        if earlier := [
+            f
+            for f in rival.corrections[-1].findings
+            if f.status == "suspect" and f[:3] not in cells
+        ]:
+            findings = (*of_rivals(self._net, rivals, BY_THE_NET, effect), *earlier)
         last = Correction(
             replace(offer.candidate, signature=None), rival.corrections[-1].price, findings
         )

@@ -101,6 +101,17 @@ def test_a_series_lists_unknown_changes_with_their_times(switching):
     ).all()
 
 
+def test_a_tie_with_a_meter_is_listed_only_if_it_lasts(switching):
+    net, frames, _ = switching
+    row = net.measurement.query("measurement_type == 'q' and element_type == 'bus'").index[8]
+    for instants, expected in (([5], []), ([4, 5, 6], [["shunt", "suspect", 3]])):
+        values = pd.DataFrame([frames.iloc[0].to_numpy()] * 16)
+        values.loc[instants, row] -= 19 * 1.056**2  # what the shunt at that bus sends
+        series = rse.Estimator(net).run_series(values)
+        assert series.suspect.loc[instants, row].all()
+        assert series.model[["element_type", "status", "instants"]].to_numpy().tolist() == expected
+
+
 def test_estimated_taps_of_a_series_come_as_stretches(switching):
     net, frames, _ = switching
     series = rse.Estimator(net, "fast_wls", estimate_taps=[0]).run_series(frames.iloc[[0, 1, 8, 9]])
