@@ -77,7 +77,7 @@ class BatchFitter:
         """Make room for the fits of some readings, (frames, rows), in the table's units."""
         count = len(values)
         return Frames(
-            np.require(values, float, "CW"),
+            np.require(values, float, ["C", "W"]),
             np.ascontiguousarray(inside),
             np.full((count, *self._setting.origin.shape), np.nan),
             np.full(count, np.nan),
@@ -100,15 +100,21 @@ def _work(setting: Setting, n_nodes: int) -> Work:
     size, zeros = len(setting.pattern.start) - 1, lanes.zeros
     sign = np.ones(size)
     sign[setting.structure.multiplier_rank] = -1.0
-    by_site = [zeros(n_sites, 2) for _ in range(3)]
-    views = [view for array in by_site for view in (array, array.reshape(-1, lanes.WIDTH))]
+    values, force, site_weight = (zeros(n_sites, 2) for _ in range(3))
     return Work(
-        *(zeros(n_rows) for _ in range(3)),
-        zeros(len(setting.origin), 2),
-        zeros(n_nodes, 2),
-        zeros(n_nodes, 2),
-        zeros(n_sites, 2),
-        *views,
+        reading=zeros(n_rows),
+        weight=zeros(n_rows),
+        residual=zeros(n_rows),
+        state=zeros(len(setting.origin), 2),
+        factored_state=zeros(n_nodes, 2),
+        voltage=zeros(n_nodes, 2),
+        anchor=zeros(n_sites, 2),
+        values=values,
+        values_by_slot=values.reshape(-1, lanes.WIDTH),
+        force=force,
+        force_by_slot=force.reshape(-1, lanes.WIDTH),
+        site_weight=site_weight,
+        weight_by_slot=site_weight.reshape(-1, lanes.WIDTH),
         jacobian=zeros(len(setting.sites.variable), 2, 2),
         factor=zeros(len(setting.pattern.row), 2, 2),
         pivots=ldl.Pivots(sign, zeros(size, 2), zeros(size, 2, 2)),
@@ -130,6 +136,9 @@ def _exam_work(setting: Setting) -> ExamWork:
         zeros(len(setting.pattern.row), 2, 2),
         ldl.Front(*(zeros(size, 2, 2) for size in sizes)),
         zeros(len(setting.sites.kind), 2, 2),
-        *(zeros(len(setting.scale)) for _ in range(4)),
+        scaled=zeros(len(setting.scale)),
+        sensitivity=zeros(len(setting.scale)),
+        normalized=zeros(len(setting.scale)),
+        tie=zeros(len(setting.scale)),
         left_out=np.zeros(lanes.WIDTH, dtype=np.int64),
     )

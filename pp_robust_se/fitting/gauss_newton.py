@@ -92,7 +92,8 @@ class GaussNewton:
     def fit(self, readings: Readings, state: Floats, stopping: Stopping) -> Fit:
         """Iterate from `state`. Held components keep their values."""
         pace = Pace(stopping, not self._factor_serves(readings), self.is_small)
-        multiplier, is_new = np.zeros((len(self._penalty), 2)), False
+        multiplier: Floats = np.zeros((len(self._penalty), 2))
+        is_new = False
         if self._chord is not None:
             if pace.renew:
                 self._factorize(readings, self._linearized(state))

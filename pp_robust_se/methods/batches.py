@@ -77,7 +77,7 @@ class Batches:
         if self._origin is None or not has_lanes(problem) or np.less(worth, _WORTH_COMPILING).all():
             return None
         inside, usable, screened = self._screen(values)
-        fitter = self._fitter_for(inside.any(axis=0))
+        fitter = self._fitter_for(np.logical_or.reduce(inside))
         if fitter is None:
             return None
         inside &= fitter.coverage.rows

@@ -97,7 +97,10 @@ class Plan:
             self._start,
             self._edge,
             self.edges,
-            *map(as_indices, (by_edge.indptr, by_edge.indices, only_edge, tree)),
+            as_indices(by_edge.indptr),
+            as_indices(by_edge.indices),
+            as_indices(only_edge),
+            as_indices(tree),
             self._currents,
             layout.rows.slot,
             layout.constraints.site,
@@ -143,9 +146,8 @@ class Plan:
         `binding` is (constraints, 2), and `held` is (variables, 2).
         """
         n_nodes, ties = self.layout.network.n_nodes, self._ties
-        n_open, n_blocked = _tie(
-            self._graph, *map(np.ascontiguousarray, (rows, binding, held)), n_nodes, ties
-        )
+        rows, binding, held = map(np.ascontiguousarray, (rows, binding, held))
+        n_open, n_blocked = _tie(self._graph, rows, binding, held, n_nodes, ties)
         if not n_open:
             return np.zeros((n_nodes, 2), dtype=np.int64)
         group, halves = ties.group.T.copy(), ties.halves & lone_currents

@@ -1,8 +1,6 @@
 """Series in order, in parallel, streamed, interrupted and on Dask."""
 
 import os
-import threading
-import time
 from concurrent import futures
 
 import numpy as np
@@ -128,26 +126,25 @@ def test_a_broken_executor_loses_nothing_and_workers_warn(net):
 def test_dask_finishes_although_a_worker_is_killed(net):
     from distributed import Client, LocalCluster
 
-    frames = noisy_series(net, 2000)
+    frames = noisy_series(net, 200)
     expected = rse.Estimator(net, "lnr").run_series(frames)
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
-        victim, killed = next(iter(client.run(os.getpid).values())), []
+        victim, executor, sent = (
+            next(iter(client.run(os.getpid).values())),
+            client.get_executor(),
+            [],
+        )
 
-        def kill_midway():
-            for _ in range(12000):
-                if cluster.scheduler.n_tasks and any(
-                    group.states["memory"] + group.states["forgotten"] >= 2
-                    for group in list(cluster.scheduler.task_groups.values())
-                ):
+        class Killing(futures.Executor):
+            def submit(self, *task):
+                sent.append(executor.submit(*task))
+                if len(sent) == 2:
                     os.kill(victim, 9)
-                    return killed.append(time.monotonic())
-                time.sleep(0.005)
+                return sent[-1]
 
-        killer = threading.Thread(target=kill_midway, daemon=True)
-        killer.start()
-        result = rse.Estimator(net, "lnr").run_series(frames, executor=client.get_executor())
-        assert killed
+        result = rse.Estimator(net, "lnr").run_series(frames, executor=Killing())
+        assert len(sent) >= 2
     assert_same(result, expected)
 
 

@@ -28,7 +28,7 @@ from pp_robust_se.numerics.sparse.symbolic import FactorPattern
 
 class _Compressed(NamedTuple):
     start: Indices
-    index: Indices
+    other: Indices  # each entry's column, or its row
     value: Complexes
 
 
@@ -125,7 +125,7 @@ def _spread(
     """Mark the columns of the `lost` rows as `changed`, and with their ancestors as `renewed`."""
     for row in lost:
         for p in range(rows.start[row], rows.start[row + 1]):
-            changed[rows.index[p]] = renewed[rows.index[p]] = True
+            changed[rows.other[p]] = renewed[rows.other[p]] = True
     for j in range(len(renewed)):
         if renewed[j] and pattern.start[j] + 1 < pattern.start[j + 1]:
             renewed[pattern.row[pattern.start[j] + 1]] = True
@@ -149,10 +149,10 @@ def _renew(
         for p in range(start[j], start[j + 1]):
             work[row[p]] = 0j if changed[j] else gain[p]
         for q in range(by_column.start[j], by_column.start[j + 1 if changed[j] else j]):
-            k = by_column.index[q]
+            k = by_column.other[q]
             if used[k]:  # its entries above the diagonal land in columns that are done
                 for p in range(by_row.start[k], by_row.start[k + 1]):
-                    work[by_row.index[p]] += by_row.value[p].conjugate() * by_column.value[q]
+                    work[by_row.other[p]] += by_row.value[p].conjugate() * by_column.value[q]
         if is_whole:
             for p in range(start[j], start[j + 1]):
                 gain[p] = work[row[p]]
