@@ -46,7 +46,7 @@ def doubtful_nodes(
         step = system.solve(system.jacobian, problem.layout.rows.by_slot(force, system.n_sites))[0]
         problem.layout.offsets.expand(step)
         np.maximum(shift, abs(step[: len(limit)]), out=shift)
-    doubtful = (shift > limit).any(axis=1)
+    doubtful = np.asarray((shift > limit).any(axis=1))
     near, ends = np.zeros(len(limit), dtype=bool), problem.network.ends[problem.network.active]
     near[problem.meters.node[np.concatenate([rows for rows, _ in pulls])]] = True
     for _ in range(_NEAR):

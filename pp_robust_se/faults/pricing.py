@@ -75,8 +75,16 @@ class Catalogue(NamedTuple):
         meters = layout.meters
         row_start = np.append(0, np.bincount(member, minlength=len(meters)).cumsum())
         mobility = np.where(meters.quantity == V, STEADY_VOLTAGE, 1.0 - 2 * meters.is_angle)
-        indices = map(as_indices, (np.append(0, sizes.cumsum()), member, row_start, of_row, span))
-        groups = Groups(*indices, np.array(hypotheses, dtype=float), mobility, _lean(layout))  # type: ignore[call-arg]
+        groups = Groups(
+            start=as_indices(np.append(0, sizes.cumsum())),
+            member=as_indices(member),
+            row_start=as_indices(row_start),
+            of_row=as_indices(of_row),
+            span=as_indices(span),
+            hypotheses=np.array(hypotheses, dtype=float),
+            mobility=mobility,
+            lean=_lean(layout),
+        )
         return cls(groups, hypotheses, kinds)
 
 

@@ -188,7 +188,7 @@ class Result:
         meters, (estimate, residual) = layout.meters, self._compared
         normalized, critical = solution.normalized_residual, solution.critical
         sets = np.full(len(meters), -1) if solution.critical_set is None else solution.critical_set
-        columns = {
+        columns: dict[str, Any] = {
             "estimate": estimate / meters.scale,
             "residual": residual / meters.scale,
             "normalized_residual": np.nan if normalized is None else normalized,

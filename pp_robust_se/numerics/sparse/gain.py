@@ -286,7 +286,7 @@ def _rows(
     start: Indices, column: Indices, jacobian: Floats, slots: Integers
 ) -> tuple[Indices, Integers, Floats]:
     """List the Jacobian's entries for some slots: their columns, owners and coefficients."""
-    size = 0
+    size = np.int64(0)
     for slot in slots:
         size += np.int64(start[(slot >> 1) + 1]) - np.int64(start[slot >> 1])
     columns, owner, values = (
