@@ -33,9 +33,9 @@ class PhaseTables:
         self._net, self._layout, self._state = net, layout, state
         network, balanced = layout.network, layout.network.balanced
         voltage, current = network.terminals_at(state)
-        self._power = voltage * current.conj()
+        self._power: Complexes = voltage * current.conj()
         self._kiloamperes = np.sqrt(3) / balanced.terminal_kv[:, None]  # per MVA at 1 pu
-        self._current = current * self._kiloamperes
+        self._current: Complexes = current * self._kiloamperes
 
     def all(self) -> dict[str, pd.DataFrame]:
         """Return the tables by name."""
@@ -53,8 +53,8 @@ class PhaseTables:
         tables["res_bus_3ph_est"] = buses.assign(**by_phase(std))
         # A loading grows by its standard deviation if all the currents grow by theirs.
         raised, spread = copy.copy(self), currents.reshape(-1, 3)
-        raised._current = np.abs(self._current) + spread * self._kiloamperes + 0j
-        raised._power = np.abs(self._power) + spread + 0j
+        raised._current = (np.abs(self._current) + spread * self._kiloamperes).astype(complex)
+        raised._power = (np.abs(self._power) + spread).astype(complex)
         for table in ("line", "trafo"):
             rows, higher = tables[f"res_{table}_3ph_est"], raised.branch_columns(table)
             names = [f"loading_{phase}_percent" for phase in PHASES]
