@@ -27,6 +27,7 @@ KINDS: dict[Kind, int] = {
 _FAR_KINDS: dict[Kind, int] = {openings.silent: 4, closings.candidates: 8, couplers.candidates: 8}
 _TRANSFERS = 8
 _STEPPED = (taps.candidates, shunts.candidates)  # these can look like a single bad row
+_PATIENCE = 2  # places of a large grid that may show nothing, before the rest are left
 _PLACES, _LONE_PLACES = 6, 12  # of one frame
 
 
@@ -49,7 +50,11 @@ class Ranking:
             found += map(self._weighed_at_their_buses, islice(outages.candidates(scene), _PLACES))
         if scene.fit.converged and scene.is_strained:
             fresh = (one for one in places.crowded(scene) if scene.wiring.is_due(self._key(one)))
-            found += map(self._weighed_in, islice(fresh, _PLACES))
+            patience = _PATIENCE if scene.is_large else _PLACES
+            for place in islice(fresh, _PLACES):
+                found.append(group := self._weighed_in(place))
+                if not (patience := patience - all(one.hope < scene.price for one in group)):
+                    break
             found += map(self._weighed_in, islice(places.lone(scene), _LONE_PLACES))
         groups = [[one for one in group if one.hope > scene.price - one.tie] for group in found]
         groups = [

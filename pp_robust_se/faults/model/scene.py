@@ -13,6 +13,7 @@ from pp_robust_se.fitting.problem import Solution
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask
 
 _CHANCE = 1e-4  # a fit less likely than this is looked into, though nothing was rejected
+_LARGE = 20_000  # rows
 _WILD = 1e4  # standard deviations; no error of the model gives such a residual
 
 
@@ -72,6 +73,11 @@ class Scene:
         freedom = self.solution.freedom
         poor = bool(freedom) and special.chdtrc(freedom, self.fit.objective) < _CHANCE
         return bool(poor or self.rejected.any())
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a fit is too dear to start cold, or to spend on a tie."""
+        return len(self.meters) > _LARGE
 
     @property
     def is_troubled(self) -> bool:

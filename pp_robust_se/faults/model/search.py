@@ -26,7 +26,6 @@ from pp_robust_se.grid.states import Change, value_of
 from pp_robust_se.metering.meters import V
 from pp_robust_se.numerics.kernel import Integers
 
-_LARGE = 20_000  # rows: on such a grid, a fit is too dear to start cold, or to spend on a tie
 _FITS = {False: (8, 32), True: (3, 8)}  # the most in a round and in a frame, by whether it is large
 _SLACK = 0.2  # of a gain: how far the first order may undervalue a rival
 _HOPELESS = (
@@ -162,7 +161,7 @@ class ModelSearch:
 
     def _round(self, model: Model, looking_ahead: bool = True) -> Model | None:
         scene = model.scene
-        large = len(scene.meters) > _LARGE
+        large = scene.is_large
         limit = min(self._fits + _FITS[large][0], _FITS[large][1])
         tried: list[tuple[_Offer, Model | None, float]] = []
         untried, best = [], TIE
