@@ -201,8 +201,8 @@ class ModelSearch:
         tied = [o for o, m, _ in tried if m and m.gain_over(rival) > -TIE and o is not offer]
         tied += [one for one in untried if abs(one.gain - offer.gain) < TIE / 2]
         tied = [one for one in tied if _compete(one, offer)]
-        for other in (m for o, m, _ in tried if m and any(o is one for one in tied)):
-            rival.scene.doubt(_disagreeing(rival.scene, other.scene))
+        for alike in (m for o, m, _ in tried if m and any(o is one for one in tied)):
+            rival.scene.doubt(_disagreeing(rival.scene, alike.scene))
         return self._accepted(model, offer, rival, tied)
 
     def _in_two_steps(self, model: Model, offers: list[_Offer]) -> Model | None:
