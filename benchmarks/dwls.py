@@ -19,7 +19,7 @@ OWN_NOISE = {"v_std_pu": 0.0005, "power_std_mw": 0.3}
 FAULT = 0.2  # 20 standard deviations, in one phase
 METHODS = {
     "fast_wls": {"algorithm": "fast_wls"},
-    "lnr": {"algorithm": "lnr"},
+    "lnr": {"algorithm": "lnr", "model_errors": "ignore"},
     "paper": {"algorithm": "dwls", "meters": METERS, "identification": "paper"},
     "dwls": {"algorithm": "dwls", "meters": METERS},
 }

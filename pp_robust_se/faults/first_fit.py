@@ -5,7 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from pp_robust_se.faults.residuals import refit, rough_stopping
-from pp_robust_se.faults.tuning import MODESTY, OUTLIER, PATIENCE, REWEIGHTINGS, WILD
+from pp_robust_se.faults.tuning import (
+    MODESTY,
+    OUTLIER,
+    PATIENCE,
+    REWEIGHTINGS,
+    STEADY_VOLTAGE,
+    WILD,
+)
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.metering.meters import V
@@ -40,26 +47,40 @@ def first_fit(problem: Problem, frame: Frame) -> Fit:
 
 def robust_fit(problem: Problem, frame: Frame) -> Fit:
     """Find the wild readings by reweighting from a cold start, and fit the others roughly."""
-    stopping, meters, readings = rough_stopping(problem), problem.meters, frame.readings
+    meters, readings = problem.meters, frame.readings
     # Else a precise meter that reads a thousand times too much would outvote any loose ones.
     flows = (meters.quantity > V) & ~meters.is_angle & (readings.nominal > 0)
     size = abs(readings.value) * flows
     size[flows] = size[flows].clip(np.quantile(size[flows], 0.9) if flows.any() else 0.0)
+    # And a PMU's voltage would then outvote the flows.
+    size[meters.quantity == V], size[meters.is_angle] = STEADY_VOLTAGE, 1.0
     modest = readings.nominal / (1 + readings.nominal * (MODESTY * size) ** 2)
-    root, readings = np.sqrt(modest), readings._replace(weight=modest, nominal=modest)
-    softened = frame._replace(readings=readings)
-    fit = problem.assess(readings, problem.cold_start(softened, readings, True))
+    softened = frame._replace(readings=readings._replace(weight=modest, nominal=modest))
+    soft = _reweighted(problem, softened, problem.cold_start(softened, softened.readings, True))
+    near = abs(soft.residual) * np.sqrt(readings.nominal) < OUTLIER
+    fit = refit(problem, frame, near | (abs(soft.residual) * np.sqrt(modest) < 3), soft)
+    if is_tame(problem, fit):
+        return fit
+    sharp = _reweighted(problem, frame, soft.state)  # modesty has hidden a precise row's error
+    other = refit(problem, frame, abs(sharp.residual) * np.sqrt(readings.nominal) < OUTLIER, sharp)
+    if other.converged or not fit.converged:
+        return other
+    return refit(problem, frame, fit.readings.weight > 0, fit)
+
+
+def _reweighted(problem: Problem, frame: Frame, state: Floats) -> Fit:
+    """Take the weight from the rows that are far off, more strictly in each round."""
+    readings, root = frame.readings, np.sqrt(frame.readings.nominal)
+    fit = problem.assess(readings, state)
+    short = rough_stopping(problem)._replace(maximum_iterations=2)
     for number in range(REWEIGHTINGS):
         misfit = problem.currents.worst_of_phasor(abs(fit.residual) * root)
         scale = max(3.0, np.quantile(misfit[root > 0], 0.8) * 10 / 2**number)
-        weight = modest / (1 + (misfit / scale) ** 2)
-        short = stopping._replace(maximum_iterations=2)
+        state = problem.fit(
+            frame, readings.nominal / (1 + (misfit / scale) ** 2), fit.state, short
+        ).state
         # A short fit reads currents in rectangular form, where a reversed one has a sound angle.
-        fit, before = (
-            problem.assess(readings, problem.fit(softened, weight, fit.state, short).state),
-            fit,
-        )
+        fit, before = problem.assess(readings, state), fit
         if scale == 3.0 and abs((fit.residual - before.residual) * root).max() < 1:
             break
-    near = abs(fit.residual) * np.sqrt(frame.readings.nominal) < OUTLIER
-    return refit(problem, frame, near | (abs(fit.residual) * root < 3), fit)
+    return fit

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pp_robust_se.faults.explanation import Explanation
+from pp_robust_se.faults.kinds import station
 from pp_robust_se.faults.locality import variables_of
 from pp_robust_se.faults.pricing import Groups, Labels, catalogue
 from pp_robust_se.faults.residuals import Examination, hat_product, joint_leverage
@@ -21,6 +22,7 @@ from pp_robust_se.faults.tuning import (
     RESTLESS,
     SAMPLED,
     SHAKY,
+    STATION_TIE,
     TIE,
     UNTESTABLE,
 )
@@ -157,7 +159,8 @@ class Neighbourhoods:
         if np.count_nonzero(extra < TIE + MOST_BENT) == 1:
             return Finding(rows, moves, -cost[least], [], rows[:0])
         swapped = np.minimum((change > 0).sum(axis=1), (change < 0).sum(axis=1))
-        tied = [rows[flips != 0] for flips in change[(swapped > 0) & (extra < TIE)]]
+        tie = np.where(swapped >= station.LEAST_ROWS, STATION_TIE, TIE)
+        tied = [rows[flips != 0] for flips in change[(swapped > 0) & (extra < tie)]]
         unsure = np.flatnonzero((swapped > 1) & (extra >= TIE) & (extra < TIE + MOST_BENT))
         if not len(unsure):
             return Finding(rows, moves, -cost[least], tied, rows[:0])

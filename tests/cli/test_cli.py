@@ -296,7 +296,8 @@ def test_a_failed_run_leaves_nothing_that_looks_current(cli, monkeypatch, failur
     cli("simulate", CASE14, "--out m.csv")
     cli("estimate", CASE14, "m.csv --out out")
     Path("out/notes.txt").write_text("mine")
-    before = {path.name: path.read_bytes() for path in Path("out").glob("*.csv")}
+    results = [*Path("out").glob("*.csv"), Path("out/report.html")]
+    before = {path.name: path.read_bytes() for path in results}
 
     def fail(*args, **options):
         raise failure

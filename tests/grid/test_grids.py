@@ -1,5 +1,7 @@
 """Particular kinds of grid, meter and zero injection. Random mixes are in test_random_nets."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -77,7 +79,9 @@ def test_zero_injection_is_exact_even_against_a_gross_error(choice, algorithm):
     net = h.with_noise(h.flows(h.injections(h.voltages(h.solved(h.mesh())), [0, 1, 3, 4])))
     row = h.row_of(net, "p", "line", 1, "to")
     h.spoil(net, row, 30)
-    assert pp.estimate(net, algorithm=algorithm, zero_injection=choice)
+    poor = pytest.warns(rse.EstimationWarning, match="poorly")
+    with poor if algorithm == "fast_wls" else nullcontext():
+        assert pp.estimate(net, algorithm=algorithm, zero_injection=choice)
     assert net.res_bus_est.loc[2, ["p_mw", "q_mvar"]].abs().max() < 1e-9
     lines = net.res_line_est
     assert abs(lines.p_to_mw[1] + lines.p_from_mw[2]) < 1e-8

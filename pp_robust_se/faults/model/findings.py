@@ -14,6 +14,7 @@ from pp_robust_se.faults.model.candidate import Candidate
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.grid.states import FLAGS, Change, value_of
 
+BY_METERS = "a faulty meter explains the readings as well"
 BY_THE_NET = "another error of the net explains the readings as well"
 _STATES = {"closed": ("open", "closed"), "in_service": ("out of service", "in service")}
 _NUMBERS = ("modelled", "estimated", "std_dev")
@@ -132,11 +133,11 @@ def _words(change: Change, was: float, sure: bool) -> str:
 def warning(findings: Iterable[Finding], corrected: bool) -> str:
     """Word the warning of some errors of the net; empty if none is worth one.
 
-    A shunt that may be at another step is not: that Q reading is left out in either case.
+    One that a faulty meter explains as well is not: its rows are suspects, and are left out.
     """
     told = [one for one in findings if one.status == "wrong"]
     sure, doubted = bool(told), [one for one in findings if one.status == "suspect"]
-    told += [one for one in doubted if sure or corrected or one.element_type != "shunt"]
+    told += [one for one in doubted if sure or corrected or BY_METERS not in one.reason]
     if not told:
         return ""
     reasons = [f"{one.reason[0].upper()}{one.reason[1:]}." for one in told[:_MOST_TOLD]]

@@ -16,7 +16,7 @@ import numpy as np
 from pp_robust_se.errors import listing
 from pp_robust_se.faults.model import places
 from pp_robust_se.faults.model.candidate import Candidate
-from pp_robust_se.faults.model.findings import BY_THE_NET, Finding, of_rivals
+from pp_robust_se.faults.model.findings import BY_METERS, BY_THE_NET, Finding, of_rivals
 from pp_robust_se.faults.model.ranking import Ranking
 from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.review import largest_objective
@@ -34,7 +34,6 @@ _HOPELESS = (
 )  # with more than this share and number of rejected rows, no one error is the cause
 _LOOKS_AHEAD = 2
 _APART = 0.005  # pu
-_BY_METERS = "a faulty meter explains the readings as well"
 _UNSEEN = "the readings would not determine the state then"
 
 
@@ -178,6 +177,8 @@ class ModelSearch:
                     offer.corrections, scene if large else None, offer.candidate.freed
                 )
                 gain = rival.gain_over(model) if rival else -np.inf
+                if rival and offer.margin and len(_rejected_at(rival.scene, offer.candidate)) > 1:
+                    gain -= scene.price  # meters fail there anyway, so one more is no surprise
                 tried.append((offer, rival, gain))
                 if gain > offer.margin and offer.margin:
                     best = max(best, min(gain, offer.hope))
@@ -284,8 +285,8 @@ class ModelSearch:
         sharp = [
             one for one in untried if not one.candidate.vague and one.gain > -one.candidate.tie
         ]
-        doubts = [(offer, _BY_METERS) for offer, _, gain in tried if gain > -offer.candidate.tie]
-        doubts += [(offer, _BY_METERS) for offer in sharp if offer.gain < 2 * TIE]
+        doubts = [(offer, BY_METERS) for offer, _, gain in tried if gain > -offer.candidate.tie]
+        doubts += [(offer, BY_METERS) for offer in sharp if offer.gain < 2 * TIE]
         doubts += [
             (offer, _UNSEEN)
             for offer, rival, _ in tried
@@ -346,6 +347,11 @@ def _is_credible(found: Scene, start: Scene) -> bool:
         return False
     limit = largest_objective(found.solution.freedom or 1)
     return not start.fit.converged or found.fit.objective < max(limit, start.fit.objective / 2)
+
+
+def _rejected_at(scene: Scene, candidate: Candidate) -> Integers:
+    rows = np.flatnonzero(scene.rejected)
+    return rows[np.isin(scene.meters.bus[rows], candidate.buses)]
 
 
 def _is_in_trouble(scene: Scene, correction: Correction) -> bool:
