@@ -20,9 +20,9 @@ from pp_robust_se.faults.tuning import (
     OUTNUMBERED,
     RELATED,
     RESTLESS,
+    ROUGHNESS,
     SAMPLED,
     SHAKY,
-    STATION_TIE,
     TIE,
     UNTESTABLE,
 )
@@ -159,7 +159,7 @@ class Neighbourhoods:
         if np.count_nonzero(extra < TIE + MOST_BENT) == 1:
             return Finding(rows, moves, -cost[least], [], rows[:0])
         swapped = np.minimum((change > 0).sum(axis=1), (change < 0).sum(axis=1))
-        tie = np.where(swapped >= station.LEAST_ROWS, STATION_TIE, TIE)
+        tie = TIE + ROUGHNESS * swapped * (swapped >= station.LEAST_ROWS)
         tied = [rows[flips != 0] for flips in change[(swapped > 0) & (extra < tie)]]
         unsure = np.flatnonzero((swapped > 1) & (extra >= TIE) & (extra < TIE + MOST_BENT))
         if not len(unsure):

@@ -39,7 +39,7 @@ STEADY_VOLTAGE = 0.1  # from hour to hour, a voltage moves this much less than a
 ANGLE_SWING = 0.5  # radians: an angle moves like a flow of this size
 LENIENCE = 2.5  # a row that is rejected anyway needs less proof for the name of its fault
 TIE = 4.0  # explanations whose costs differ by less cannot be told apart: odds within 7 to 1
-STATION_TIE = 8.0  # the same for one station against another, whose prices are rough
+ROUGHNESS = 1.0  # widens a tie of two stations, per row: rows drift together, but are priced apart
 
 # The search
 MANY = 64  # rows: with more errors than this, only the doubtful ones get a search of their own
