@@ -5,6 +5,7 @@ The oracle is WLS without the bad rows. The exit status is 1 if ltsr misses a ta
 
 import functools
 import sys
+import warnings
 
 import pandapower.networks as pn
 
@@ -43,4 +44,5 @@ def main():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     sys.exit(main())

@@ -25,8 +25,9 @@ from pp_robust_se.faults.tuning import (
     USUAL_ERROR,
     USUAL_VALUE,
 )
+from pp_robust_se.metering.injections import EMPTY
 from pp_robust_se.metering.layout import Layout, per_layout
-from pp_robust_se.metering.meters import P, V
+from pp_robust_se.metering.meters import P, Q, V
 from pp_robust_se.numerics.kernel import (
     Floats,
     Indices,
@@ -51,7 +52,7 @@ class Groups(NamedTuple):
     span: Indices  # (groups, 2): each one's first hypothesis, and the one after its last
     hypotheses: Floats  # (hypotheses, fields of Hypothesis)
     mobility: Floats  # per row: the share of a drift that it follows; negative for an angle
-    lean: Floats  # per row: the sign that the net's loads and generators suggest, or 0
+    usual: Floats  # (rows, 2): the range that the net's elements suggest; each end is 0 or infinite
 
 
 class Catalogue(NamedTuple):
@@ -83,19 +84,25 @@ class Catalogue(NamedTuple):
             span=as_indices(span),
             hypotheses=np.array(hypotheses, dtype=float),
             mobility=mobility,
-            lean=_lean(layout),
+            usual=_usual(layout),
         )
         return cls(groups, hypotheses, kinds)
 
 
 @per_layout
-def _lean(layout: Layout) -> Floats:
+def _usual(layout: Layout) -> Floats:
+    """Loads draw, generators feed, and a bus with neither does nothing, unless most are so."""
     meters, parts, n_buses = layout.meters, layout.injections, len(layout.network.bus_node)
     signs = np.sign(parts.nominal.real)
     agreed = np.trunc(
         np.bincount(parts.bus, signs, n_buses) / np.bincount(parts.bus, minlength=n_buses).clip(1)
     )
-    return np.where((meters.table == 0) & (meters.quantity == P), agreed[meters.bus], 0.0)
+    is_empty = np.bincount(parts.bus, parts.kind != EMPTY, n_buses) == 0
+    is_power = (meters.table == 0) & np.isin(meters.quantity, (P, Q))
+    idle = is_power & is_empty[meters.bus]
+    idle &= 2 * idle.sum() < is_power.sum() and not layout.includes_shunts
+    sign = np.where(is_power & (meters.quantity == P), agreed[meters.bus], 0.0)
+    return np.where(np.column_stack([sign > 0, sign < 0]) | idle[:, None], 0.0, [-np.inf, np.inf])
 
 
 @per_layout
@@ -138,11 +145,15 @@ def surcharge(error: float) -> float:
 
 
 @lean_helper
-def _outlandishness(reading: float, truth: float, lean: float) -> float:
+def _unusualness(value: float, low: float, high: float) -> float:
+    return AGAINST_THE_NET * min(max(max(low - value, value - high) / LEGIBLE - 0.5, 0.0), 1.0)
+
+
+@lean_helper
+def _outlandishness(reading: float, truth: float, low: float, high: float) -> float:
     """Return how much less likely a true value is than the reading would be."""
     ratio = np.log(max(abs(truth), USUAL_VALUE) / max(abs(reading), USUAL_VALUE))
-    turned = reading * truth < 0 and min(abs(reading), abs(truth)) > LEGIBLE
-    against = AGAINST_THE_NET * lean * np.sign(reading) if turned else 0.0
+    against = _unusualness(truth, low, high) - _unusualness(reading, low, high)
     return against + 2 * np.sign(ratio) * max(abs(ratio) - np.log(2.0), 0.0)
 
 
@@ -224,9 +235,8 @@ def explain(
         if not evidence.inside[row]:
             room += groups.row_start[row + 1] - groups.row_start[row]
             reading, residual = evidence.reading[row], evidence.residual[row]
-            extra += surcharge(residual) + _outlandishness(
-                reading, reading - residual, groups.lean[row]
-            )
+            low, high = groups.usual[row, 0], groups.usual[row, 1]
+            extra += surcharge(residual) + _outlandishness(reading, reading - residual, low, high)
             faults += 1
     savings, offers, count = np.empty(room), np.empty((room, 2), dtype=np.int64), 0
     for row in rows:

@@ -32,7 +32,7 @@ USUAL_ERROR = 40.0  # gross errors up to this size are equally likely, and large
 # a small value of a huge reading is more credible than one that makes a huge value of a small one.
 USUAL_VALUE = 40.0
 NEAR_ZERO = 5.0  # the same for what a dead meter hides
-AGAINST_THE_NET = 3.0  # for a load that generates, or the reverse: too little to clear a rival
+AGAINST_THE_NET = 3.0  # for a load that generates, or a busy empty bus: less than a tie
 CONTRADICTED = 12.0  # squared normalized residual, without which no kind of fault is considered
 LEGIBLE = 4.0  # a reading that is smaller after a factor would fit any factor
 STEADY_VOLTAGE = 0.1  # from hour to hour, a voltage moves this much less than a flow

@@ -33,6 +33,7 @@ _HOPELESS = (
     40,
 )  # with more than this share and number of rejected rows, no one error is the cause
 _LOOKS_AHEAD = 2
+_USUAL_PRICE = 16.0  # many faulty meters make one more cheaper, but not an error of the net
 _APART = 0.005  # pu
 _UNSEEN = "the readings would not determine the state then"
 
@@ -246,7 +247,8 @@ class ModelSearch:
         others = tuple(one for one in model.corrections if one is not old)
         if old is None:
             price = model.scene.price + candidate.surcharge
-            return _Offer(candidate, group, (*others, Correction(candidate, price)), price, TIE)
+            margin = TIE + max(_USUAL_PRICE - model.scene.price, 0.0)
+            return _Offer(candidate, group, (*others, Correction(candidate, price)), price, margin)
         merged = {change[:3]: change for change in (*old.candidate.changes, *candidate.changes)}
         left = tuple(one for key, one in merged.items() if one.value != value_of(self._net, *key))
         if not left or (candidate.subject == old.candidate.subject and not candidate.steps):
