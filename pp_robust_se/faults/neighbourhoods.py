@@ -22,7 +22,6 @@ from pp_robust_se.faults.tuning import (
     RESTLESS,
     ROUGHNESS,
     SAMPLED,
-    SHAKY,
     TIE,
     UNTESTABLE,
 )
@@ -94,9 +93,9 @@ class Neighbourhoods:
         _, found, cosine = self._scratch
         return found[:count].copy(), cosine[:count] / cosine[0]
 
-    def are_plain(self, exam: Examination, seeds: Integers) -> Mask:
-        """Mark the seeds that the rows like them, which are at peace, test well."""
-        plain = (exam.sensitivity[seeds] < SHAKY) & (exam.sensitivity[seeds] > 1 / SHAKY)
+    def are_plain(self, exam: Examination, seeds: Integers, firm: float) -> Mask:
+        """Mark the seeds of a sensitivity within `firm` whose like are at peace."""
+        plain = (exam.sensitivity[seeds] < firm) & (exam.sensitivity[seeds] > 1 / firm)
         arrays = exam.normalized, exam.sensitivity, exam.inside
         _keep_lone(*self._structure, *arrays, seeds, self._scratch, plain)
         return plain

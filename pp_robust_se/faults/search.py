@@ -17,6 +17,7 @@ from pp_robust_se.faults.residuals import Examination, examine, refit
 from pp_robust_se.faults.subsets import single_gains
 from pp_robust_se.faults.tuning import (
     ALIKE,
+    AMPLE_ROWS,
     CONFIRMED,
     LARGEST_NEIGHBOURHOOD,
     MANY,
@@ -49,6 +50,8 @@ class Search:
         self._problem, self._frame, self._areas = problem, frame, areas
         self._prices = Prices(problem, frame, threshold)
         self._n_rows = int(np.count_nonzero(frame.coverage.rows))
+        # Among many faults, a row whose sensitivity is within this factor of 1 gets a short search.
+        self._firm = SHAKY if self._n_rows > AMPLE_ROWS * problem.layout.n_variables else CONFIRMED
         self._searched = np.zeros(len(frame.received), dtype=bool)
         self._found: dict[int, Finding] = {}  # by seed
         self._failed: dict[frozenset[int], float] = {}  # moves, and what they really cost
@@ -127,7 +130,7 @@ class Search:
         exam, findings, many = best.exam, [], len(seeds) > MANY or best.n_faults > 4 * MANY
         covered = np.zeros(len(self._searched), dtype=bool)
         if many:
-            plain = self._areas.are_plain(exam, seeds)
+            plain = self._areas.are_plain(exam, seeds, self._firm)
             self._searched[seeds[plain]] = True
             for seed in self._found.keys() & seeds[plain].tolist():
                 del self._found[seed]
@@ -140,7 +143,8 @@ class Search:
             rows, likeness = self._areas.around(exam, seed)
             self._searched[seed] = True
             crowd = rows[~exam.inside[rows]]
-            finding = self._areas.search(best, self._completed(exam, rows, likeness, many))
+            hasty = many and 1 / self._firm < exam.sensitivity[seed] < self._firm
+            finding = self._areas.search(best, self._completed(exam, rows, likeness, hasty))
             self._searched[crowd] = covered[crowd] = True
             self._found |= dict.fromkeys([seed, *crowd.tolist()], finding)
             if len(finding.moves) and _key(finding.moves) not in self._failed:

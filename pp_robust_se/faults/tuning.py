@@ -43,6 +43,7 @@ ROUGHNESS = 1.0  # widens a tie of two stations, per row: rows drift together, b
 
 # The search
 MANY = 64  # rows: with more errors than this, only the doubtful ones get a search of their own
+AMPLE_ROWS = 7.0  # per node: with fewer, two faults nearby often pass for two others
 NEIGHBOURHOOD = 24  # rows that interact most with a suspect
 LARGEST_NEIGHBOURHOOD = 128  # with the stations and neighbourhoods of several suspects
 SAMPLED = 32  # of those rows are drawn at random; the search's other tries reach them all
