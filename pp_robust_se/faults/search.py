@@ -21,12 +21,14 @@ from pp_robust_se.faults.tuning import (
     CONFIRMED,
     LARGEST_NEIGHBOURHOOD,
     MANY,
+    MARGINAL,
     MOST_FAILURES,
     NEIGHBOURHOOD,
     SHAKY,
     SURELY_NEEDED,
     TIE,
     TRIFLE,
+    VAST,
 )
 from pp_robust_se.fitting.problem import Frame, Problem
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
@@ -50,8 +52,7 @@ class Search:
         self._problem, self._frame, self._areas = problem, frame, areas
         self._prices = Prices(problem, frame, threshold)
         self._n_rows = int(np.count_nonzero(frame.coverage.rows))
-        # Among many faults, a row whose sensitivity is within this factor of 1 gets a short search.
-        self._firm = SHAKY if self._n_rows > AMPLE_ROWS * problem.layout.n_variables else CONFIRMED
+        self._is_ample = self._n_rows > AMPLE_ROWS * problem.layout.n_variables
         self._searched = np.zeros(len(frame.received), dtype=bool)
         self._found: dict[int, Finding] = {}  # by seed
         self._failed: dict[frozenset[int], float] = {}  # moves, and what they really cost
@@ -85,7 +86,7 @@ class Search:
         gain[rejected[needed]] = _URGENT * (1 + 1 / (1 + size[needed]))
         gain[[row for move in self._failed if len(move) == 1 for row in move]] = 0.0
         eager = seeds = np.flatnonzero(gain > 0)
-        if vast := best.n_faults > 4 * MANY:  # here a round costs more than many searches
+        if vast := best.n_faults > VAST:
             gain[gain < TRIFLE] = 0.0
             eager = seeds = eager[gain[eager] > 0]
             if MANY < len(eager) < 16 * MANY:
@@ -95,7 +96,7 @@ class Search:
         if not search:
             return []
         seeds = seeds[np.argsort(-gain[seeds])]
-        if not vast or np.count_nonzero(gain[seeds] > 4 * best.price) < MANY // 4:
+        if not vast or np.count_nonzero(gain[seeds] > 4 * best.price) < MANY:
             seeds = np.append(seeds, self._doubtful(exam, rejected))  # else much will yet change
         return (
             self._searched_moves(best, seeds, gain)
@@ -123,14 +124,16 @@ class Search:
         variable, owner = variables_of(self._problem, rejected)
         crowd = np.bincount(variable, minlength=self._problem.layout.n_variables)
         crowded = np.bincount(owner, crowd[variable] > 1, len(rejected)) > 0
+        crowded &= exam.normalized[rejected] > MARGINAL * (len(rejected) > VAST)
         return rejected[fresh & (crowded | (exam.sensitivity[rejected] > CONFIRMED))]
 
     def _searched_moves(self, best: Explanation, seeds: Integers, gain: Floats) -> list[Integers]:
         """Search around each seed, and keep the best findings that do not overlap."""
-        exam, findings, many = best.exam, [], len(seeds) > MANY or best.n_faults > 4 * MANY
+        exam, findings, vast = best.exam, [], best.n_faults > VAST
+        many = vast or len(seeds) > MANY
         covered = np.zeros(len(self._searched), dtype=bool)
         if many:
-            plain = self._areas.are_plain(exam, seeds, self._firm)
+            plain = self._areas.are_plain(exam, seeds, SHAKY if self._is_ample else CONFIRMED)
             self._searched[seeds[plain]] = True
             for seed in self._found.keys() & seeds[plain].tolist():
                 del self._found[seed]
@@ -143,19 +146,26 @@ class Search:
             rows, likeness = self._areas.around(exam, seed)
             self._searched[seed] = True
             crowd = rows[~exam.inside[rows]]
-            hasty = many and 1 / self._firm < exam.sensitivity[seed] < self._firm
+            hasty = many and (self._is_ample or 1 / CONFIRMED < exam.sensitivity[seed] < CONFIRMED)
             finding = self._areas.search(best, self._completed(exam, rows, likeness, hasty))
             self._searched[crowd] = covered[crowd] = True
             self._found |= dict.fromkeys([seed, *crowd.tolist()], finding)
-            if len(finding.moves) and _key(finding.moves) not in self._failed:
+            is_worth = len(finding.moves) and not (vast and finding.gain < TRIFLE)
+            if is_worth and _key(finding.moves) not in self._failed:
                 covered[finding.rows] = True
                 findings.append(finding)
         moves, covered[:] = [], False
         for finding in sorted(findings, key=lambda finding: -finding.gain):
-            self._searched[finding.rows] = len(finding.rows) == 1
-            if not covered[finding.moves].any():
+            is_free = not covered[finding.moves].any()
+            # Its best candidate is known, so among very many faults it is not searched again.
+            is_done = is_free and self._is_ample and vast
+            self._searched[finding.rows] = is_done or len(finding.rows) == 1
+            if is_free:
                 covered[finding.rows] = True
                 moves.append(finding.moves)
+            if is_done and finding.tied:
+                made = finding._replace(moves=finding.moves[:0])
+                self._found |= dict.fromkeys(finding.rows.tolist(), made)
         return moves
 
     def _completed(

@@ -55,10 +55,11 @@ class Surroundings(NamedTuple):
 def single_gains(
     residual: Floats, sensitivity: Floats, inside: Mask, price: float, gain: Floats
 ) -> None:
-    """Write what moving each row alone across would `gain`. Its `sensitivity` is |d|."""
+    """Write what moving each row alone across would `gain`, if anything. `sensitivity` is |d|."""
     for k in range(len(gain)):
         gain[k] = -price
-        if sensitivity[k] > UNTESTABLE:
+        is_calm = inside[k] and residual[k] ** 2 < price * sensitivity[k]
+        if not is_calm and sensitivity[k] > UNTESTABLE:
             error = residual[k] / sensitivity[k] if inside[k] else residual[k]
             gain[k] = residual[k] ** 2 / sensitivity[k] - price - surcharge(error)
             gain[k] *= 1.0 if inside[k] else -1.0

@@ -54,7 +54,10 @@ SHAKY = 3.0  # and above this, or below a tenth of it inside the fit, it may sha
 RESTLESS = 3.0  # the normalized residual of a row that may be part of a fault nearby
 RELATED = 0.2  # the share of a row's test that it has in common with a rejected row, its rival
 MOST_BENT = 40.0  # the largest error of the linear model's objective that is allowed for
-TRIFLE = 1.0  # among very many faults, a move that gains less is not worth a new factor
+VAST = 256  # faults: with more, a round costs more than many searches
+HASTY_ROUNDS = 4  # on old leverages; each finds three quarters of what is left
+MARGINAL = 7.0  # normalized residual: a row below this comes and goes with the noise
+TRIFLE = 3.0  # among so many faults, a move that gains less is not worth a new factor
 MOST_FAILURES = 25  # moves that did not help; so many only happen when the readings are hopeless
 FAINT = 1e-4  # the share of its weight with which an ammeter no longer holds a flow's direction
 

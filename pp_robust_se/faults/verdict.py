@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_robust_se.faults.doubt import doubtful_nodes
-from pp_robust_se.faults.explanation import Prices, price_of_next
+from pp_robust_se.faults.explanation import Explanation, Prices, price_of_next
 from pp_robust_se.faults.residuals import (
     Examination,
     critical_rows,
@@ -29,12 +29,14 @@ def verdict(
     rivals: Sequence[Integers] | None = None,
     threshold: float | None = None,
     removed_in: Integers | None = None,
+    known: Explanation | None = None,
 ) -> Solution:
     """Finish the latest fit: restore observability, converge fully, and judge every row.
 
     A caller that has weighed the kinds of fault gives its `rivals`: the moves to explanations that
     are nearly as good. For a method that removes rows round by round, `removed_in` gives each
-    row's round: only the last removal from a group was a matter of chance.
+    row's round: only the last removal from a group was a matter of chance. What is `known`
+    of the rough fit spares a second examination.
     """
     if not fit.converged:
         return Solution(frame, fit)
@@ -42,9 +44,13 @@ def verdict(
     fit = refit(problem, frame, inside, fit, rough=False)
     if not fit.converged:
         return Solution(frame, fit)
-    exam = examine(problem, fit)
+    if known and not restored.any() and abs(fit.objective - known.exam.fit.objective) < 1:
+        exam = known.exam._replace(fit=fit)
+        best = known._replace(exam=exam)
+    else:
+        exam = examine(problem, fit)
+        best = Prices(problem, frame, threshold).explain(exam)
     critical = critical_rows(problem, frame, exam)
-    best = Prices(problem, frame, threshold).explain(exam)
     proven = (best.labels.saving > TIE) & (rivals is not None)
     swaps, checked_by_rejected = _swaps(problem, exam, critical, removed_in)
     moves = [*(rivals or ()), *(swap for swap in swaps if not proven[swap[0]])]

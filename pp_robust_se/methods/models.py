@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError, collected_warnings, warn
 from pp_robust_se.faults.lasting.sample import Frames
+from pp_robust_se.faults.model.cleared import Cleared, Ties
 from pp_robust_se.faults.model.findings import Account, Finding, undetermined_warning, warning
 from pp_robust_se.faults.model.free_taps import TapFit, chosen_taps, fit_taps
 from pp_robust_se.faults.model.impedances import wrong_impedances
@@ -168,10 +169,12 @@ class Models:
         self._taps: TapFit | None = None
         self.account = self.lasting = Account()
         self._stale = np.zeros(0, dtype=np.int64)  # idle meters that read something, to no effect
+        self._cleared: Cleared | None = None
 
     def reset(self) -> None:
         """Forget the corrections, the taps and the last state."""
         self._corrections, self._taps, self._stale = (), None, self._stale[:0]
+        self._cleared = None
         self._switch()
         self.current.reset()
 
@@ -241,6 +244,8 @@ class Models:
         def explain(changes: Changes, warm: Scene | None, freed: Sequence[int]) -> Scene | None:
             return trials.scene(self._with(changes), warm, freed)
 
+        if self._cleared and not self._corrections and self._cleared.covers(scene):
+            return scene, _marked(scene, self._cleared.ties_in(scene))
         before = changes_of(self._corrections)
         search = ModelSearch(self.variants.of(self.states).net, explain, allowed)
         start = scene if self._policy == "correct" else explain(before, None, ())
@@ -250,11 +255,11 @@ class Models:
             scene = found.scene
             if self._free and changes_of(found.corrections) != before:
                 scene = self._with_taps(trials, changes_of(found.corrections), scene)
-        if scene is found.scene:
-            mark_ties(scene, [candidate for candidate, _ in search.ties])
+        is_clear = scene.is_large and scene.fit.converged and not found.corrections
+        self._cleared = Cleared(scene, search.ties, self._cleared) if is_clear else None
         dead = scene.wiring.dead_rows
         self._stale = dead[scene.wiring.alive(trials.values[None], dead)[0]]
-        return scene, [finding for _, findings in search.ties for finding in findings]
+        return scene, _marked(scene if scene is found.scene else None, search.ties)
 
     def _with_taps(self, trials: _Trials, changes: Changes, scene: Scene) -> Scene:
         """Let the method and the taps take turns.
@@ -315,6 +320,13 @@ class Models:
             )
         for message in filter(None, said):
             (solution.notes.append if solution.fit.converged else warn)(message)
+
+
+def _marked(scene: Scene | None, ties: Ties) -> list[Finding]:
+    """Return the findings of some ties, and make suspects of their rows in the scene."""
+    if scene is not None:
+        mark_ties(scene, [candidate for candidate, _ in ties])
+    return [finding for _, findings in ties for finding in findings]
 
 
 class _Trials:

@@ -6,12 +6,22 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_robust_se.faults.explanation import Explanation
 from pp_robust_se.faults.first_fit import first_fit, is_tame, robust_fit
+from pp_robust_se.faults.haste import Haste
 from pp_robust_se.faults.neighbourhoods import Neighbourhoods
 from pp_robust_se.faults.noise import NoiseScale
 from pp_robust_se.faults.residuals import Examination, examine, refit, rough_stopping
 from pp_robust_se.faults.search import Outcome, Search
-from pp_robust_se.faults.tuning import FAINT, MANY, MOST_REJECTED, RESCALINGS, STRAINED
+from pp_robust_se.faults.tuning import (
+    FAINT,
+    MANY,
+    MARGINAL,
+    MOST_REJECTED,
+    RESCALINGS,
+    STRAINED,
+    VAST,
+)
 from pp_robust_se.faults.verdict import verdict
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
@@ -30,6 +40,7 @@ class LocalProcedure:
         self._options = options
         self.noise = NoiseScale(problem.meters)
         self._lasting: Mask | None = None
+        self._haste: Haste | None = None  # after a frame with very many faults
 
     @cached_property
     def _areas(self) -> Neighbourhoods:
@@ -42,7 +53,7 @@ class LocalProcedure:
 
     def reset(self) -> None:
         """Forget the faults and the scale."""
-        self._lasting = None
+        self._lasting = self._haste = None
         self.noise.reset()
 
     def estimate(self, given: Frame) -> Solution:
@@ -50,39 +61,55 @@ class LocalProcedure:
         problem, frame = self._problem, self.noise.scaled(given)
         resumed = self._resumed(frame)
         fit = resumed.fit if resumed else first_fit(problem, frame)
-        self._lasting, outcome = None, None
+        lasting, self._lasting, outcome = self._lasting if resumed else None, None, None
         if fit.converged:
-            frame, outcome = self._at_true_scale(given, resumed or examine(problem, fit), resumed)
-        if outcome is not None and outcome.best.is_outlandish and not resumed:
+            frame, outcome = self._at_true_scale(given, resumed or examine(problem, fit), lasting)
+        # Among very many faults, the robust start would double the work for one of them.
+        if outcome and outcome.best.n_faults <= VAST and not resumed and outcome.best.is_outlandish:
             outcome = self._or_from(frame, robust_fit(problem, frame), outcome)
         if outcome is None or not _is_sound(outcome.best.exam.fit):
             outcome = self._with_faint_ammeters(frame, outcome)
         if outcome is None:
             return Solution(frame, fit)
-        exam = outcome.best.exam
+        best, rivals = outcome
+        known = best if best.n_faults > VAST else None
         solution = verdict(
-            problem, frame, exam.fit, rivals=outcome.rivals, threshold=self._threshold
+            problem, frame, best.exam.fit, rivals=rivals, threshold=self._threshold, known=known
         )
         if solution.fit.converged:
-            solution.cost += self.noise.surcharge(exam)
+            solution.cost += self.noise.surcharge(best.exam)
             solution.notes += self.noise.news()
             solution.rescaled = self.noise.factor is not None
-            self._lasting = solution.bad
+            self._remember(solution, known, lasting)
         return solution
+
+    def _remember(self, solution: Solution, vast: Explanation | None, before: Mask | None) -> None:
+        """Keep a frame's faults, and the earlier ones of the rows that it did not receive."""
+        assert solution.bad is not None
+        self._lasting = solution.bad if vast is None else vast.exam.rejected
+        if before is not None:
+            self._lasting = self._lasting | (before & ~solution.frame.received)
+        if vast is None:
+            self._haste = None
+        else:
+            self._haste = self._haste or Haste(self._problem, vast.exam, self._threshold)
+            self._haste.note(vast.exam, np.flatnonzero(vast.bond >= 0))
 
     def _resumed(self, frame: Frame) -> Examination | None:
         """Fit without the last frame's bad rows, unless most of them have recovered."""
         problem, lasting, nominal = self._problem, self._lasting, frame.readings.nominal
-        if lasting is None or problem.state is None or not lasting.any():
+        if lasting is None or problem.state is None:
+            return None
+        if not (lasting := lasting & frame.received).any():
             return None
         fit = problem.fit(frame, nominal * ~lasting, stopping=rough_stopping(problem))
         misfit = abs(fit.residual[lasting]) * np.sqrt(nominal[lasting])
         if not is_tame(problem, fit) or np.median(misfit) < 3:
             return None
-        return examine(problem, fit)
+        return self._haste.concentrate(frame, fit) if self._haste else examine(problem, fit)
 
     def _at_true_scale(
-        self, given: Frame, exam: Examination, resumed: Examination | None
+        self, given: Frame, exam: Examination, lasting: Mask | None
     ) -> tuple[Frame, Outcome]:
         """Search, and again for as long as the residuals ask for another scale of std_dev."""
         problem, noise = self._problem, self.noise
@@ -100,8 +127,10 @@ class LocalProcedure:
                 break
             exam = better
         settled = None
-        if exam is resumed and np.count_nonzero(exam.rejected) > MANY:
-            settled = exam.rejected & (exam.normalized > STRAINED)
+        if lasting is not None and not fresh and np.count_nonzero(exam.rejected) > MANY:
+            settled = exam.rejected & lasting & (exam.normalized > STRAINED)
+        elif np.count_nonzero(exam.normalized > MARGINAL) > 2 * VAST:
+            exam = Haste(problem, exam, self._threshold).concentrate(frame, exam.fit)
         for left in reversed(range(RESCALINGS + 1)):
             search = Search(problem, frame, self._areas, self._threshold)
             best = search.concentrate(exam)
