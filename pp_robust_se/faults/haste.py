@@ -61,7 +61,7 @@ class Haste:
             square[self._held] = 0.0
             eager = np.flatnonzero(square > price)
             rows = peaks(problem, eager, square[eager])
-            rows = rows[self._outside[rows] < SHAKY]
+            rows = rows[self._outside[rows] < 2 * SHAKY]
             if not len(rows):
                 break
             inside[rows] = ~inside[rows]
