@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from pp_robust_se.faults.model.candidate import Candidate, Signature
 from pp_robust_se.faults.model.scene import Scene
@@ -173,26 +175,19 @@ def _supply(wiring: Wiring) -> Supply:
 
 def _bridges(edges: Integers, root: int) -> tuple[Integers, Integers]:
     """Walk a graph depth first from its last vertex, and return `Supply.order` and `.bridges`."""
-    leaving: list[list[tuple[int, int]]] = [[] for _ in range(root + 1)]
-    for edge, (a, b) in enumerate(edges.tolist()):
-        leaving[a].append((b, edge))
-        leaving[b].append((a, edge))
-    order, place, bridges = [root], {root: 0}, []
-    stack = [
-        [root, -1, 0]
-    ]  # a vertex, the edge to it, and the earliest place that it leads back to
-    while stack:
-        vertex, entered, earliest = top = stack[-1]
-        if leaving[vertex]:
-            other, edge = leaving[vertex].pop()
-            if other not in place:
-                place[other] = len(order)
-                stack.append([other, edge, len(order)])
-                order.append(other)
-            elif edge != entered:
-                top[2] = min(earliest, place[other])
-        elif stack.pop() and stack:
-            stack[-1][2] = min(stack[-1][2], earliest)
-            if earliest == place[vertex]:
-                bridges.append((entered, place[vertex], len(order)))
-    return np.array(order), np.array(bridges, dtype=np.int64).reshape(-1, 3)
+    graph = sparse.csr_matrix(
+        (np.ones(len(edges)), tuple(edges.T.astype(np.int32))), (root + 1,) * 2
+    )
+    order, parent = csgraph.depth_first_order(graph, root, directed=False)
+    place, size = np.full(root + 1, -1), [1] * len(order)
+    place[order] = np.arange(len(order))
+    above = place[parent[order[1:]]]
+    for child, own in zip(range(len(order) - 1, 0, -1), above[::-1].tolist(), strict=True):
+        size[own] += size[child]
+    # Each edge joins a vertex to an ancestor. A bridge is the only one that leaves some subtree.
+    live = np.flatnonzero((place[edges] >= 0).all(axis=1))
+    upper, first = np.sort(place[edges[live]]).T
+    rising = np.bincount(first, minlength=len(order)) - np.bincount(upper, minlength=len(order))
+    total, end = np.append(0, rising.cumsum()), first + np.array(size)[first]
+    is_bridge = (total[end] - total[first] == 1) & (upper == np.append(-1, above)[first])
+    return order.astype(np.int64), np.column_stack([live, first, end])[is_bridge]

@@ -20,8 +20,8 @@ from pp_robust_se.faults.model.findings import BY_METERS, BY_THE_NET, Finding, o
 from pp_robust_se.faults.model.ranking import Ranking
 from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.review import largest_objective
-from pp_robust_se.faults.tuning import TIE
-from pp_robust_se.grid.branches import Net
+from pp_robust_se.faults.tuning import AGAINST_THE_NET, TIE
+from pp_robust_se.grid.branches import Net, bus_positions
 from pp_robust_se.grid.states import Change, value_of
 from pp_robust_se.metering.meters import V
 from pp_robust_se.numerics.kernel import Integers
@@ -35,6 +35,7 @@ _HOPELESS = (
 _LOOKS_AHEAD = 2
 _USUAL_PRICE = 16.0  # many faulty meters make one more cheaper, but not an error of the net
 _APART = 0.005  # pu
+_HELD = 0.01  # pu: how well a source holds its voltage
 _UNSEEN = "the readings would not determine the state then"
 
 
@@ -198,7 +199,7 @@ class ModelSearch:
         offer, rival, _ = winners[0]
         assert rival
         for other, fitted, _ in winners[1:]:
-            if fitted and fitted.gain_over(rival) > 0:
+            if fitted and fitted.gain_over(rival) + _favour(fitted.scene, rival.scene) > 0:
                 offer, rival = other, fitted
         tied = [o for o, m, _ in tried if m and m.gain_over(rival) > -TIE and o is not offer]
         tied += [one for one in untried if abs(one.gain - offer.gain) < TIE / 2]
@@ -220,8 +221,9 @@ class ModelSearch:
             or (one.candidate.steps and one.price > 0 and one.hope > 2 * TIE)
         ]
         for offer in hopeful[:_LOOKS_AHEAD]:
-            key = offer.candidate.changes, tuple(offer.candidate.freed)
-            if scene.wiring.is_due(key) and (first := self._fitted(offer.corrections)):
+            key = "in two steps", offer.candidate.changes, tuple(offer.candidate.freed)
+            warm = scene if scene.is_large else None
+            if scene.wiring.is_due(key) and (first := self._fitted(offer.corrections, warm)):
                 second = self._round(self._accepted(model, offer, first, []), looking_ahead=False)
                 if second and second.gain_over(model) > TIE:
                     return second
@@ -284,9 +286,8 @@ class ModelSearch:
     def _note_ties(
         self, tried: list[tuple[_Offer, Model | None, float]], untried: list[_Offer]
     ) -> None:
-        sharp = [
-            one for one in untried if not one.candidate.vague and one.gain > -one.candidate.tie
-        ]
+        sharp = [one for one in untried if not one.candidate.vague or one.candidate.known > 0]
+        sharp = [one for one in sharp if one.gain > -one.candidate.tie]
         doubts = [(offer, BY_METERS) for offer, _, gain in tried if gain > -offer.candidate.tie]
         doubts += [(offer, BY_METERS) for offer in sharp if offer.gain < 2 * TIE]
         doubts += [
@@ -327,6 +328,23 @@ def _disagreeing(scene: Scene, other: Scene) -> Integers:
     own, theirs = scene.network.bus_node, other.network.bus_node
     differ = abs(scene.voltage[own] - np.where(theirs >= 0, other.voltage[theirs], 0)) > _APART
     return own[differ & (own >= 0)]
+
+
+def _favour(scene: Scene, other: Scene) -> float:
+    """Break a tie by the voltages that the net's sources are set to hold.
+
+    A tap that is up looks like its parallel twin's being down, but for the voltage behind them.
+    """
+    net, misfit = scene.wiring.net, 0.0
+    for table in ("ext_grid", "gen"):
+        bus, wanted = bus_positions(net, table, "bus"), net[table]["vm_pu"].to_numpy(float)
+        nodes = scene.network.bus_node[bus], other.network.bus_node[bus]
+        live = net[table]["in_service"].to_numpy(bool) & (np.minimum(*nodes) >= 0)
+        own, theirs = (
+            abs(one.voltage[at]) - wanted for one, at in zip((scene, other), nodes, strict=True)
+        )
+        misfit += np.nansum((theirs**2 - own**2)[live]) / _HELD**2
+    return float(np.clip(misfit, -AGAINST_THE_NET, AGAINST_THE_NET))
 
 
 def _compete(first: _Offer, second: _Offer) -> bool:

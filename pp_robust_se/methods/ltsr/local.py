@@ -40,6 +40,7 @@ class LocalProcedure:
         self._options = options
         self.noise = NoiseScale(problem.meters)
         self._lasting: Mask | None = None
+        self._suspects = np.zeros(0, dtype=np.int64)  # of the last frame; these are searched again
         self._haste: Haste | None = None  # after a frame with very many faults
 
     @cached_property
@@ -85,7 +86,8 @@ class LocalProcedure:
 
     def _remember(self, solution: Solution, vast: Explanation | None, before: Mask | None) -> None:
         """Keep a frame's faults, and the earlier ones of the rows that it did not receive."""
-        assert solution.bad is not None
+        assert solution.bad is not None and solution.suspect is not None
+        self._suspects = np.flatnonzero(solution.suspect)
         self._lasting = solution.bad if vast is None else vast.exam.rejected
         if before is not None:
             self._lasting = self._lasting | (before & ~solution.frame.received)
@@ -129,6 +131,7 @@ class LocalProcedure:
         settled = None
         if lasting is not None and not fresh and np.count_nonzero(exam.rejected) > MANY:
             settled = exam.rejected & lasting & (exam.normalized > STRAINED)
+            settled[self._suspects] = False
         elif np.count_nonzero(exam.normalized > MARGINAL) > 2 * VAST:
             exam = Haste(problem, exam, self._threshold).concentrate(frame, exam.fit)
         for left in reversed(range(RESCALINGS + 1)):

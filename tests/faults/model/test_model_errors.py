@@ -278,3 +278,18 @@ def test_bad_requests_for_taps(town, options, words):
     net = read(edited(town, {"trafo.1.tap_changer_type": None}), {})
     with pytest.raises(rse.EstimationError, match=words):
         rse.Estimator(net, **options)
+
+
+@pytest.mark.parametrize("twin", [0, 1])
+@pytest.mark.parametrize("position", [-2, 2])
+def test_the_sources_set_point_chooses_between_parallel_taps(twin, position):
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 110.0), 1.02)
+    pp.create_load(net, pp.create_bus(net, 20.0), 20.0, 5.0)
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
+    net = read(net, {f"trafo.{twin}.tap_pos": position})
+    net.measurement = net.measurement[net.measurement.name != "v_bus_0"]
+    result = rse.Estimator(net).run()
+    assert (listed(result) | listed(result, "suspect"))[f"trafo.{twin}.tap_pos"] == position
+    assert off(result, net) < 0.01
