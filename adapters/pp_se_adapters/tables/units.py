@@ -8,6 +8,11 @@ import unicodedata
 from typing import Any, NamedTuple
 
 OWN_UNITS = {"v": "pu", "va": "degree", "p": "MW", "q": "Mvar", "i": "kA", "ia": "degree"}
+SINGLE_PHASES = {
+    word: phase
+    for phase, letter in enumerate("abc")
+    for word in (letter, f"l{phase + 1}", f"{phase + 1}", f"{phase + 1}.0")
+}
 UNIT_TITLE = re.compile(
     r"(?:eng(?:ineering)?|value)?units?(?:abbreviation|ofmeasure(?:ment)?)?|uom|egu|eu|einheit"
 )
@@ -94,5 +99,5 @@ def base_kv(net: Any, bus: int, phase: object) -> float:
         return math.nan
     if "vn_kv_assumed" in net.bus and str(net.bus.at[bus, "vn_kv_assumed"]) == "True":
         return math.nan
-    is_single = str(phase).lower() in ("a", "b", "c")
+    is_single = str(phase).strip().lower() in SINGLE_PHASES
     return float(net.bus.at[bus, "vn_kv"]) / (math.sqrt(3) if is_single else 1.0)

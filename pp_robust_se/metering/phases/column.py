@@ -8,13 +8,10 @@ import pandas as pd
 from pp_robust_se.errors import listing, warn
 from pp_robust_se.metering.meters import Meters
 from pp_robust_se.numerics.kernel import Integers
+from pp_se_adapters.tables.units import SINGLE_PHASES
 
 TOTAL, _UNKNOWN = -1, -2
-_WORDS = dict.fromkeys(("", "abc", "total"), TOTAL) | {
-    word: phase
-    for phase, letter in enumerate("abc")
-    for word in (letter, f"l{phase + 1}", f"{phase + 1}", f"{phase + 1}.0")
-}
+_WORDS = dict.fromkeys(("", "abc", "total"), TOTAL) | SINGLE_PHASES
 
 
 def _codes(table: pd.DataFrame) -> Integers:

@@ -329,8 +329,9 @@ def test_the_meters_own_unit_and_factor(grid, read):
     check(read(f"Time,North.U,Mill.P|{A},21,-12500", net), BOTH[:1])
     check(read(f"Time,North.U [V],Mill.P [kW]|{A},21000,-12500", net), BOTH[:1])
     assert "is in 'V' here and in 'kV'" in read.said[0]
-    net.measurement["phase"] = ["b", None]
-    assert read(f"Time,North.U|{A},{20 / 3**0.5}", net).iloc[0, 0] == pytest.approx(1)
+    for phase in ("b", "L2", " l3 ", 1, 2.0):
+        net.measurement["phase"] = [phase, None]
+        assert read(f"Time,North.U|{A},{20 / 3**0.5}", net).iloc[0, 0] == pytest.approx(1)
 
 
 def test_states_and_forecasts(grid, read):
