@@ -77,7 +77,8 @@ def run(args: Namespace) -> int:
 def _from_table(net: Any, args: Namespace) -> tuple[Any, rse.Estimator]:
     chunks = read_frames(args, net)
     kinds = net.measurement["measurement_type"][net.measurement.index.isin(chunks.columns)]
-    default = "hybrid_wlav" if kinds.isin(["va", "ia"]).any() else "ltsr"
+    tracks = kinds.isin(["va", "ia"]).any() and dict(args.option).get("model", "ac") == "ac"
+    default = "hybrid_wlav" if tracks else "ltsr"
     return chunks, make_estimator(net, args, default)
 
 

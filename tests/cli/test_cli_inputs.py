@@ -81,3 +81,11 @@ def test_messages_name_meters_and_lines(cli, files):
     said = cli("estimate case9 meters.csv", status=1).err
     assert f"{meters.name[2]!r} (line 5) and line 7 of meters.csv" in said
     assert "net.measurement" not in said
+
+
+@pytest.mark.parametrize("model", ["dc", "3ph"])
+def test_track_picks_a_method_that_has_the_model(cli, model):
+    case = "case9" if model == "dc" else "ieee_european_lv_asymmetric --smart-meters 1"
+    cli(f"simulate {case} --pmus 1 --out m.csv --series s.csv --frames 2 --scan-every 1")
+    out = cli(f"track {case.split()[0]} m.csv s.csv --model {model} --no-progress").out
+    assert out.startswith("ltsr on") and "2 of 2 instants" in out
