@@ -28,7 +28,7 @@ def run(args: Namespace) -> int:
     if len(set(map(os.path.realpath, targets))) < len(targets):
         raise rse.EstimationError(f"The meters and the series cannot both go to {target}.")
     for path in targets:
-        if path.suffix.lower() in (".xlsx", ".xls", ".m", ".mat", ".json"):
+        if path.suffix.lower() in (".xlsx", ".xls", ".parquet", ".m", ".mat", ".json"):
             raise rse.EstimationError(f"simulate writes CSV, so {path} should end in .csv.")
 
     net = read_case(args)
@@ -142,12 +142,16 @@ def _series(net: Any, args: Namespace) -> pd.DataFrame:
         raise rse.EstimationError("--frames must be at least 1.")
     apply_changes(net, [Change._make([*row[:3], row.true]) for row in _planted(net)])
     usual = 30 if args.pmus else 1
+    scan_every = usual if args.scan_every is None else args.scan_every
     frames = rse.simulate_series(
         net,
         np.linspace(1, 1 + args.load_change, args.frames),
-        scan_every=usual if args.scan_every is None else args.scan_every,
+        scan_every=scan_every,
         noise=not args.no_noise,
         seed=args.seed + 1,
-    ).frames
+    ).frames.to_numpy(copy=True)
+    scans, dead = frames[::scan_every], np.isnan(frames[0])  # a planted outage's meters read zero
+    noise = np.random.default_rng(args.seed + 3).standard_normal((len(scans), dead.sum()))
+    scans[:, dead] = 0.0 if args.no_noise else noise * net.measurement["std_dev"].to_numpy()[dead]
     seconds = pd.Index(np.round(np.arange(args.frames) / _FRAME_RATE_HZ, 4), name="time")
-    return pd.DataFrame(frames.to_numpy(), seconds, text.meter_names(net.measurement))
+    return pd.DataFrame(frames, seconds, text.meter_names(net.measurement))

@@ -89,3 +89,13 @@ def test_track_picks_a_method_that_has_the_model(cli, model):
     cli(f"simulate {case} --pmus 1 --out m.csv --series s.csv --frames 2 --scan-every 1")
     out = cli(f"track {case.split()[0]} m.csv s.csv --model {model} --no-progress").out
     assert out.startswith("ltsr on") and "2 of 2 instants" in out
+
+
+def test_a_simulated_outage_is_in_the_series_too(cli):
+    case, fault = "create_cigre_network_mv", "line.3.in_service=false"  # buses 5 and 6 go dead
+    cli(f"simulate {case} --model-error {fault} --out m.csv --series s.csv --frames 3 --no-noise")
+    assert (pd.read_csv("s.csv")[["v_bus_6", "p_line_3_from"]] == 0).all(axis=None)
+    cli(f"track {case} m.csv s.csv --out day --no-progress")
+    found = pd.read_csv("day/model_findings.csv")
+    assert found[["element", "estimated", "instants"]].to_numpy().tolist() == [[3, 0, 3]]
+    assert "should end in .csv" in cli("simulate case9 --series s.parquet", status=1).err
