@@ -35,6 +35,16 @@ _FLAGS = {
     "bus_power_includes_shunts": "-o bus_power_includes_shunts=true",
     "procedure": "-o procedure=...",
 }
+_METHOD_FLAGS = {"forecasts=True": "--forecasts", 'model="3ph"': "--model 3ph"}
+# They also name tables and functions, which each command has in another form.
+_TERMS = {
+    "rse.suggest_measurements": "'pp-robust-se analyze'",
+    "series.instants": "instants.csv in --out",
+}
+_OWN_TERMS = {
+    "track": {"see res_model_est": "see model_findings.csv in --out"},
+    "live": {"; see res_model_est": ""},
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -87,6 +97,10 @@ def _say(kind: str, message: str, args: Namespace | None = None) -> None:
     if lines := getattr(args, "meter_lines", None):
         message = lines.reworded(message)
     flags = [flag for name, flag in _FLAGS.items() if re.search(rf"\b{name}=", message)]
+    if (command := getattr(args, "command", "")) in ("estimate", "track"):
+        flags += [flag for words, flag in _METHOD_FLAGS.items() if words in message]
+    for words, own in (_TERMS | _OWN_TERMS.get(command, {})).items():
+        message = message.replace(words, own)
     hint = f" (On the command line: {', '.join(flags)}.)" if flags else ""
     print(f"{kind}: {printable(message)}{hint}", file=sys.stderr)
 

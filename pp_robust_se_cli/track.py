@@ -13,6 +13,7 @@ import pandas as pd
 import pp_robust_se as rse
 from pp_robust_se.faults.lasting.tally import flattened
 from pp_robust_se.report.digest import Digest
+from pp_robust_se.report.fixes import model_rows
 from pp_robust_se.report.of_series import series_fixes, series_page
 from pp_robust_se_cli import text
 from pp_robust_se_cli.inputs import (
@@ -181,6 +182,9 @@ def _findings(digest: Digest, failed: list[tuple[Any, str]], top: int) -> Iterat
         ]
         listed = text.table(["what", "fault", "", "when", "finding"], rows, top)
         yield f"What to fix: {len(rows)}\n{listed}"
+    if len(taps := digest.model.query("status in ('estimated', 'undetermined')")):
+        header = ["element", "parameter", ">in the model", ">estimated", "status", "when"]
+        yield f"Taps: {len(taps)}\n{text.table(header, model_rows(digest.net, taps), top)}"
     if often := digest.contradicted.most_common():
         counted = [(f"{table} {label}", count) for (table, label), count in often]
         listed = text.table(["element", ">instants"], counted, top)

@@ -99,3 +99,20 @@ def test_a_simulated_outage_is_in_the_series_too(cli):
     found = pd.read_csv("day/model_findings.csv")
     assert found[["element", "estimated", "instants"]].to_numpy().tolist() == [[3, 0, 3]]
     assert "should end in .csv" in cli("simulate case9 --series s.parquet", status=1).err
+
+
+def test_messages_name_the_commands_own_flags_and_files(cli):
+    cli("simulate case14 --substation --out thin.csv")
+    err = cli("estimate case14 thin.csv", status=1).err
+    assert "--forecasts" in err and "'pp-robust-se analyze'" in err and "rse." not in err
+    cli("simulate case14 --model-error trafo.0.tap_pos=2 --out m.csv --series s.csv --frames 3")
+    assert "see model_findings.csv" in cli("track case14 m.csv s.csv --no-progress").err
+    assert "see instants.csv" in cli("track case14 m.csv s.csv -a fast_wls --no-progress").err
+
+
+def test_track_prints_the_taps_that_it_was_asked_for(cli):
+    fault = "--model-error trafo.0.tap_pos=2 --no-noise"
+    cli(f"simulate case14 {fault} --out m.csv --series s.csv --frames 3")
+    out = cli("track case14 m.csv s.csv -o estimate_taps=[0] --no-progress").out
+    assert "Taps: 1" in out
+    assert float(out.split(" ± ")[0].split()[-1]) == pytest.approx(2, abs=0.01)
