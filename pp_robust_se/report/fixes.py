@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ LISTED = 1000  # meters
 _PASSING = 0.05  # of a series
 _GROUP = "check it together with the other suspects near it; one more meter there would decide"
 _STATES = {"closed": ("open", "closed"), "in_service": ("out of service", "in service")}
+_CHANGING = (*_STATES, "tap_pos", "step")
 
 
 @dataclass
@@ -81,10 +83,13 @@ def meter_fixes(
     return fixes
 
 
-def model_fixes(net: Net, model: pd.DataFrame, length: int = 1) -> list[Fix]:
+def model_fixes(
+    net: Net, model: pd.DataFrame, length: int = 1, ending: Container[Any] = ()
+) -> list[Fix]:
     """List each element that the net has wrong, by its latest finding.
 
     In a series of some `length`, a passing suspicion is left to the table of the model's errors.
+    A finding still lasts if it holds until one of the instants of the `ending`.
     """
     fixes: list[Fix] = []
     found = model[model["status"].isin(["wrong", "suspect"])]
@@ -109,6 +114,12 @@ def model_fixes(net: Net, model: pd.DataFrame, length: int = 1) -> list[Fix]:
         if hasattr(row, "since"):
             fix.detail = words.period(spells["since"].iloc[0], spells["until"].iloc[-1])
             fix.detail += f", in {len(spells):,} spells" * (len(spells) > 1)
+            if row.parameter in _CHANGING and spells["until"].iloc[-1] not in ending:
+                column = f"{row.element_type}.{row.element}.{row.parameter}"
+                fix.advice = (
+                    "It has ended, so leave the model as it is. Confirm it in the operating log, "
+                    f"and give the series a column {column}."
+                )
         fixes.append(fix)
     return fixes
 

@@ -50,7 +50,8 @@ def series_fixes(digest: Digest) -> list[Fix]:
             names = ", ".join(words.meter_name(net, other) for other in others[:3])
             names += f" or {len(others) - 3} more" * (len(others) > 3)
             fix.finding += f" The fault may instead be in {names}."
-    return fixes.ranked(fixes.model_fixes(net, digest.model, digest.length), meters)
+    ending = list(index[digest.sample.frames.position.max(initial=0) :])
+    return fixes.ranked(fixes.model_fixes(net, digest.model, digest.length, ending), meters)
 
 
 def series_page(digest: Digest, title: str | None) -> str:

@@ -234,3 +234,15 @@ def test_a_browser_draws_every_figure_and_shows_names_as_text(report, tmp_path):
     label = re.search(r'class="hovertext".*?<text[^>]*>(.*?)</text>', shown, re.DOTALL)[1]
     assert html.unescape(label) == f"bus 0 ({MARKUP})"
     assert not re.search(r"""(src|href)=["'](?!#|data:)""", page.split("<script>")[0])
+
+
+@pytest.mark.parametrize("ended", [True, False])
+def test_only_a_model_error_that_lasts_is_to_be_put_in_the_model(report, case, ended):
+    net, rows = case("case14"), []
+    for closed in (True, False, False, ended):
+        rse.simulate_measurements(net, model_errors={"line.2.in_service": closed}, seed=len(rows))
+        rows.append(net.measurement["value"].to_numpy())
+    frames = pd.DataFrame([*rows, rows[0] * np.nan])  # the last instant has no estimate
+    text = text_of(report(rse.Estimator(net).run_series(frames), net))
+    assert ("set it out of service in the model" in text) != ended
+    assert ("give the series a column line.2.in_service" in text) == ended
