@@ -75,7 +75,7 @@ class Warnings:
 def warm_up(estimator: Estimator, net: Net) -> None:
     """Run the paths that a stream will take, so that no instant waits for the compiler."""
     with contextlib.suppress(EstimationError), collected_warnings([]):
-        frames = simulate_series(net, [1.0] * 4, noise=False).frames.to_numpy(copy=True)
+        frames = simulate_series(net, [1.0] * 4, seed=0).frames.to_numpy(copy=True)
         channel = np.flatnonzero(~np.isnan(frames[1]))
         frames[2, channel[:1]] *= 1.2
         frames[3, channel[-2:]] = np.nan

@@ -17,8 +17,9 @@ from pp_robust_se.live.monitor import Monitor
 from pp_robust_se.live.page import LivePage
 from pp_robust_se.live.rolling import RollingFile
 from pp_robust_se.live.scans import ScanFile
-from pp_robust_se.live.session import Mark, Outcome, Warnings
+from pp_robust_se.live.session import Mark, Outcome, Warnings, warm_up
 from pp_robust_se.live.simulation import FORMATS, Fault, SimulatedPmus, name_channels
+from pp_robust_se.methods.hybrid_wlav import least_absolute
 from pp_se_adapters.c37118.configuration import configuration_frames
 from pp_se_adapters.c37118.frames import CFG2
 
@@ -182,3 +183,11 @@ def test_simulated_faults(net, tmp_path):
     expected = [1, 0, -1, 1.2, np.exp(1j * np.radians(9)), np.nan, np.nan, 1]
     np.testing.assert_allclose(first / first.iloc[0], expected, atol=0.01)
     np.testing.assert_allclose(second, second.iloc[0], atol=0.01)
+
+
+def test_the_warm_up_runs_the_kernels_that_only_noisy_frames_need(monkeypatch):
+    net, calls, advance = mesh(), [], least_absolute._advance
+    rse.simulate_measurements(net, pmus=[1, 4], seed=0)
+    monkeypatch.setattr(least_absolute, "_advance", lambda *a: calls.append(1) or advance(*a))
+    warm_up(rse.Estimator(net, "hybrid_wlav"), net)
+    assert calls
