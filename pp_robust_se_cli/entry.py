@@ -43,7 +43,7 @@ _TERMS = {
 }
 _OWN_TERMS = {
     "track": {"see res_model_est": "see model_findings.csv in --out"},
-    "live": {"; see res_model_est": ""},
+    "live": {"see res_model_est": "see model_findings-TIME.csv in --out"},
 }
 
 

@@ -191,6 +191,9 @@ def _summary(net: Any, monitor: Monitor, stream: rse.PhasorStream, top: int) -> 
         yield f"Latency: {median:.1f} ms in the median, {worst:.1f} ms at the 99th percentile."
     counts = stream.counts.drop(columns="connected")
     yield text.table(["source", *(f">{name}" for name in counts)], list(counts.itertuples()))
+    if errors := [(count, *error) for error, count in monitor.model_errors.most_common()]:
+        yield f"\nErrors of the model: {len(errors)}"
+        yield text.table([">instants", "status", "reason"], errors, top)
     if findings := monitor.findings():
         names = text.meter_names(net.measurement)
         rows = [

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pp_robust_se.faults.model.findings import Finding
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.live.rolling import RollingFile, csv_line
 from pp_robust_se.live.session import Outcome
@@ -29,6 +30,7 @@ class ResultFiles:
             "va_degree": buses,
             "instants": _INSTANTS,
             "marked_meters": _MARKS,
+            "model_findings": Finding._fields,
         }
         self._files = {
             name: RollingFile(folder / f"{name}.csv", roll, keep_files) for name in titles
@@ -54,6 +56,8 @@ class ResultFiles:
             for mark in outcome.marks
         )
         self._files["marked_meters"].write(b"".join(lines))
+        for error in outcome.model_errors:
+            self._files["model_findings"].write(csv_line([time, *error]))
 
     def close(self) -> None:
         """Close the files."""

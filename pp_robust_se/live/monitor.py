@@ -40,6 +40,8 @@ class Monitor:
     Attributes
     ----------
     instants, estimated : int
+    model_errors : Counter
+        How many instants had each error of the net, by its status and reason.
     last : Outcome or None
     heard : float
         When that came, by the monotonic clock.
@@ -47,6 +49,7 @@ class Monitor:
 
     def __init__(self) -> None:
         self.instants = self.estimated = 0
+        self.model_errors: Counter[tuple[str, str]] = Counter()
         self.last: Outcome | None = None
         self.heard = -math.inf
         self._lock = threading.Lock()
@@ -67,6 +70,7 @@ class Monitor:
             second.completeness += outcome.completeness
             second.marked.update(rows)
             self._marked.update(rows)
+            self.model_errors.update((one.status, one.reason) for one in outcome.model_errors)
             self._marks.update(zip(rows, outcome.marks, strict=True))
             self._latencies[min(step, _BINS - 1)] += 1
             self.instants, self.last, self.heard = self.instants + 1, outcome, now

@@ -19,6 +19,7 @@ from pp_robust_se.grid.branches import Net
 from pp_robust_se.live.monitor import Finding, Monitor
 from pp_robust_se.live.stream import PhasorStream
 from pp_robust_se.report import page, words
+from pp_robust_se.report.fixes import sentence
 from pp_robust_se.report.grid_figure import GridFigure
 from pp_se_adapters.c37118.address import host_and_port
 from pp_se_adapters.c37118.sockets import cause_of
@@ -98,9 +99,15 @@ class LivePage:
         if current.cause:
             return "fault", "The estimate should not be trusted", current.cause
         missing = f"{1 - share:.0%} of the phasors are missing." if share < 0.995 else ""
+        errors = current.model_errors
+        detail = " ".join([*(sentence(self._net, one.reason) for one in errors), missing]).strip()
+        if count := sum(one.status == "wrong" for one in errors):
+            return "fault", words.counted(count, "model error"), detail
         for status, tone, noun in (("bad", "fault", "faulty"), ("suspect", "doubt", "suspect")):
             if count := sum(found.mark.status == status for found in findings):
-                return tone, words.counted(count, f"{noun} reading"), missing
+                return tone, words.counted(count, f"{noun} reading"), detail
+        if errors:
+            return "doubt", "The net may not match the readings", detail
         if missing:
             return "doubt", "Some PMUs are not heard", missing
         return "", "No fault is found", ""

@@ -14,6 +14,7 @@ import pandas as pd
 
 from pp_robust_se.errors import EstimationError, collected_warnings
 from pp_robust_se.estimator import Estimator
+from pp_robust_se.faults.model.findings import Finding
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.live.stream import PhasorStream
 from pp_robust_se.numerics.kernel import Floats
@@ -54,6 +55,12 @@ class Outcome(NamedTuple):
     completeness: float
     latency: float
     marks: list[Mark]
+
+    @property
+    def model_errors(self) -> list[Finding]:
+        """What is or may be wrong with the net."""
+        found = self.result._account.findings if self.result else ()
+        return [one for one in found if one.status in ("wrong", "suspect")]
 
 
 class Warnings:

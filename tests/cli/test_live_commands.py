@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -211,3 +212,24 @@ def test_mistakes(commands, line, status, words):
     commands.printed()
     assert re.search(words.format(port=port), commands.err)
     assert Path("mine.csv").read_text() == "my work\n"
+
+
+def test_a_wrong_tap_is_on_the_page_in_the_files_and_in_the_summary(commands, case):
+    net = case("case14")
+    net.trafo.loc[0, "tap_pos"] = 3
+    pp.to_json(net, "stale.json")
+    url = commands.serve("case14 --meters meters.csv --scans scans.csv --pmus 1,5,8 --rate 5")
+    running = commands.start(
+        f"live stale.json meters.csv --source {url} --scans scans.csv --out out --http=0"
+    )
+    commands.until(lambda: len(written("model_findings")) > 1)
+    page = re.search(r"page is at (\S+)", commands.printed())[1]
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(page + "state") as got:
+        state = json.load(got)
+    commands.stop(live)
+    assert running.result(PATIENCE) == 0
+    words = "is at tap_pos -1, but the net has 3"
+    assert state["headline"] == "1 model error" and f"Trafo 0 {words}" in state["detail"]
+    found = written("model_findings").iloc[0]
+    assert (found.element_type, found.element, found.estimated) == ("trafo", 0, -1)
+    assert words in commands.printed().split("Errors of the model")[1]
