@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def run(args: Namespace) -> int:
     """Estimate every instant. Those that fail are reported, and the rest are kept."""
     if args.keep and args.out is None:
         raise rse.EstimationError("--keep writes tables, so it needs --out DIR.")
-    with Outputs(args, [*_TABLES, *args.keep], report=True) as outputs:
+    with Outputs(args, [*_TABLES, *args.keep, *_kept_before(args.out)], report=True) as outputs:
         net = read_metered_case(args)
         chunks, estimator = (replay if is_recording(args.series) else _from_table)(net, args)
         digest, picture, failed = Digest(net), _Picture(len(chunks.index)), []
@@ -73,6 +74,14 @@ def run(args: Namespace) -> int:
         return 0
     print(f"error: {lost} of {digest.length} instants have no estimate.", file=sys.stderr)
     return _SOME_FAILED
+
+
+def _kept_before(folder: Path | None) -> Iterator[str]:
+    """Name the tables that the --keep of an earlier run wrote."""
+    for path in filter(Path.is_file, folder.glob("res_*.*.csv")) if folder else ():
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            if path.stem.count(".") == 1 and file.read(4) == "time":
+                yield path.stem
 
 
 def _from_table(net: Any, args: Namespace) -> tuple[Any, rse.Estimator]:

@@ -116,3 +116,12 @@ def test_track_prints_the_taps_that_it_was_asked_for(cli):
     out = cli("track case14 m.csv s.csv -o estimate_taps=[0] --no-progress").out
     assert "Taps: 1" in out
     assert float(out.split(" ± ")[0].split()[-1]) == pytest.approx(2, abs=0.01)
+
+
+def test_a_table_that_is_no_longer_kept_goes_stale(cli, files):
+    command = "track case9 meters.csv series.csv --out day --no-progress"
+    cli(f"{command} --keep res_line.i_ka --keep res_bus.p_mw")
+    Path("day/res_line.notes.csv").write_text("mine")
+    cli(f"{command} --keep res_bus.p_mw")
+    left = sorted(path.name for path in Path("day").glob("res_*"))
+    assert left == ["res_bus.p_mw.csv", "res_line.i_ka.csv.stale", "res_line.notes.csv"]
