@@ -40,28 +40,27 @@ def run(args: Namespace) -> int:
     with Outputs(args, [*_TABLES, *args.keep, *_kept_before(args.out)], report=True) as outputs:
         net = read_metered_case(args)
         chunks, estimator = (replay if is_recording(args.series) else _from_table)(net, args)
-        digest, picture, failed = Digest(net), _Picture(len(chunks.index)), []
+        digest, picture = Digest(net), _Picture(len(chunks.index))
         writer = _Writer(outputs, net.measurement, chunks.index)
         how = {"keep": args.keep, "n_jobs": args.jobs, "progress": not args.no_progress}
         for series in estimator.stream_series(chunks, **how):
             if series.interrupted:
                 raise KeyboardInterrupt
             digest.add(series)
-            failed += series.instants["cause"][~series.converged].items()
-            del failed[args.top or len(failed) :]
             if args.out is not None:
                 writer.add(series)
             if args.plot:
                 picture.add(series)
         if not digest.estimated:
-            raise rse.EstimationError(f"Every instant failed. The first: {failed[0][1]}")
+            cause = next(iter(digest.causes))
+            raise rse.EstimationError(f"Every instant failed. The first: {cause}")
         title = f"{estimator.algorithm} on {args.case}"
         if args.out is not None:
             _add_findings(outputs, digest)
             outputs.add_report(series_page(digest, title))
         if args.plot:
             picture.draw(outputs.new_figure(10, 7))
-        sections = [_overview(digest, title), *_findings(digest, failed, args.top)]
+        sections = [_overview(digest, title), *_findings(digest, args.top)]
     if digest.tally.last.max() < 0:
         tested = looks_for_bad_data(estimator.algorithm, args)
         sections.append(
@@ -177,7 +176,7 @@ def _overview(digest: Digest, title: str) -> str:
     return "\n".join(lines)
 
 
-def _findings(digest: Digest, failed: list[tuple[Any, str]], top: int) -> Iterator[str]:
+def _findings(digest: Digest, top: int) -> Iterator[str]:
     if fixes := series_fixes(digest):
         rows = [
             (
@@ -199,7 +198,8 @@ def _findings(digest: Digest, failed: list[tuple[Any, str]], top: int) -> Iterat
         listed = text.table(["element", ">instants"], counted, top)
         yield f"Forecasts that the meters contradict: {len(often)}\n{listed}"
     if lost := digest.length - digest.estimated:
-        listed = text.table(["time", "cause"], failed + failed[:1] * (lost - len(failed)), top)
+        failed = [(digest.index[first], n, cause) for cause, (first, n) in digest.causes.items()]
+        listed = text.table(["first", ">instants", "cause"], failed, top)
         yield f"Failed instants: {lost}\n{listed}"
     tally, times, names = digest.tally, digest.index, text.meter_names(digest.net.measurement)
     for counts, title in ((tally.bad, "Rejected meters"), (tally.suspect, "Suspect meters")):

@@ -125,3 +125,11 @@ def test_a_table_that_is_no_longer_kept_goes_stale(cli, files):
     cli(f"{command} --keep res_bus.p_mw")
     left = sorted(path.name for path in Path("day").glob("res_*"))
     assert left == ["res_bus.p_mw.csv", "res_line.i_ka.csv.stale", "res_line.notes.csv"]
+
+
+def test_instants_that_fail_alike_share_a_line(cli, files):
+    files[1].iloc[1:] = np.nan
+    files[1].to_csv("series.csv")
+    out = cli("track case9 meters.csv series.csv --no-progress", status=3).out
+    (line,) = (line for line in out.splitlines() if "UnobservableError" in line)
+    assert "Failed instants: 2" in out and line.split()[:2] == ["0.0333", "2"]
