@@ -51,7 +51,7 @@ class Haste:
     def concentrate(self, frame: Frame, fit: Fit) -> Examination:
         """Move the well-tested rows that are eager to, and examine the fit afresh."""
         problem = self._problem
-        square, n_rows = np.empty(len(fit.residual)), np.count_nonzero(frame.coverage.rows)
+        square, n_rows = np.empty(len(fit.residual)), int(np.count_nonzero(frame.coverage.rows))
         for _ in range(HASTY_ROUNDS):
             inside = fit.readings.weight > 0
             out = np.flatnonzero(~inside & (fit.readings.nominal > 0))

@@ -164,6 +164,7 @@ def _cost(groups: Groups, group: int, number: int, evidence: Evidence, ceiling: 
     first, end = groups.start[group], groups.start[group + 1]
     own = groups.hypotheses[number]
     gain, total, witnesses = own[_GAIN], own[_PRICE], 0
+    hidden, share = 0.0, 1.0
     for p in range(first, end):
         row = groups.member[p]
         source = groups.member[p + 1 if p + 1 < end else first] if own[_EXCHANGE] else row
@@ -186,10 +187,12 @@ def _cost(groups: Groups, group: int, number: int, evidence: Evidence, ceiling: 
             # A vague true value makes a spread cheaper, but the rows of a group share their doubt.
             total += np.log(slope + spread / np.sqrt(sensitivity[source]))
         elif groups.mobility[row] == 1:
-            total += 2 * np.log(max(abs(truth) / NEAR_ZERO, 1.0))
+            hidden += 2 * np.log(max(abs(truth) / NEAR_ZERO, 1.0))
+        elif own[_NOISE] < 1:
+            share = 0.5  # beside a voltage of exactly zero, flows of exactly zero are no surprise
         legible = gain == 0 or abs(gain) == 1 or abs(reading[row]) > LEGIBLE * gain
         witnesses += legible and residual[row] ** 2 > CONTRADICTED * sensitivity[row]
-    return total if witnesses >= own[_WITNESSES] else np.inf
+    return total + share * hidden if witnesses >= own[_WITNESSES] else np.inf
 
 
 @lean_helper

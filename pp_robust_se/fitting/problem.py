@@ -204,6 +204,8 @@ class Problem:
         if unseen.any():
             if self.options.unobservable == "raise":
                 error = self.unobservable(unseen)
+                if not received[~self.meters.is_forecast].any():
+                    error.args = (f"No reading was received. {error}",)
                 error.branches = open_branches(self.network, coverage.levels(self.plan, rows))
                 raise error
             without = skip_unseen if isinstance(self.layout, PhaseLayout) else restrict

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pp_robust_se.errors import EstimationError, UnobservableError, check_choice
+from pp_robust_se.errors import EstimationError, UnobservableError, check_choice, warn
 from pp_robust_se.faults.review import review, screened_note
 from pp_robust_se.faults.screen import implausible, with_screened
 from pp_robust_se.faults.table_mistakes import TableMistakes
@@ -84,6 +84,9 @@ class Pipeline:
         """Estimate one frame."""
         values = self.problem.meters.padded(values)
         told = self.mistakes.screen(self.problem.meters.checked(values))
+        read = values[: len(self.problem.meters.table_labels)]
+        if 0 < len(read) < len(values) and np.isnan(read).all():
+            warn("No reading was received in a frame, so its estimate rests on forecasts alone.")
         solution = self.models.estimate(values)
         solution = review(self.problem, self.mistakes, values, solution, told)
         self.problem.state = solution.fit.state if solution.fit.converged else None

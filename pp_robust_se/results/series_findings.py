@@ -65,4 +65,6 @@ class SeriesFindings:
             frames = self._variants.mended(sample.frames, [Change(*cell) for cell in cells])
             sample = Sample(frames, sample.rejections, sample.length, sample.received)
         doubted = found.loc[found["status"] == "suspect", ["element_type", "element"]].to_numpy()
-        return MeterTable(self._problem, sample, self.tally, self.index, doubted.tolist())
+        return MeterTable(
+            self._problem, sample, self.tally, self.index, doubted.tolist(), self._history
+        )

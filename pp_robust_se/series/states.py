@@ -89,6 +89,6 @@ def _numbers(column: pd.Series, name: str) -> Floats:
     if (wrong := ~fits & column.notna().to_numpy()).any():
         raise EstimationError(
             f"Column {name!r} of the series must hold {'1 or 0' if is_flag else 'numbers'}, or NaN "
-            f"for no change, but has {column[wrong].iloc[0]!r} at {column.index[wrong][0]}."
+            f"for no change, but has {column[wrong].tolist()[0]!r} at {column.index[wrong][0]}."
         )
     return numbers

@@ -16,6 +16,7 @@ from pp_robust_se.simulate.rows import meter_rows
 _FEEDERS_BELOW_KV = 60.0
 _INJECTING = ("load", "sgen", "gen", "ext_grid", "storage", "ward", "xward", "motor")
 _METER, _FORECAST, _V_STD_PU, _FLOOR_MW = 0.01, 0.3, 0.003, 0.5
+_DROWNING = 0.05  # of the usual flow at a voltage level
 _SHOWS = 8.0  # standard deviations: on a smaller reading, most faults would change nothing
 _FAULTS = ("sign", "scale", "zero", "swapped", "implausible", "station", "stale")
 
@@ -55,7 +56,12 @@ def field_std_dev(net: Net, table: pd.DataFrame, n_rows: int) -> Floats:
     power = table["measurement_type"].isin(["p", "q"]).to_numpy() & (np.arange(len(size)) < n_rows)
     flowing = size[power & (size > 1e-9)]
     floor = _METER * np.median(flowing) if _has_feeders(net) and len(flowing) else _FLOOR_MW
-    return np.where(power, std_dev * size + floor, std_dev)
+    # A transmission grid's floor would drown the flows of the lower levels that its net includes.
+    kv = net.bus["vn_kv"].loc[_buses(net, table)].to_numpy()
+    usual = pd.Series(size).where(power & (size > 1e-9)).groupby(kv).transform("median")
+    lower = np.fmin(floor, _DROWNING * usual.to_numpy())
+    floors = np.where((kv < _FEEDERS_BELOW_KV) & (not _has_feeders(net)), lower, floor)
+    return np.where(power, std_dev * size + floors, std_dev)
 
 
 def _has_feeders(net: Net) -> bool:

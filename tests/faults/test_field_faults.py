@@ -185,3 +185,14 @@ def test_lasting_faults_are_remembered_but_a_recovered_meter_is_back_at_once(cas
         resumed, fresh = warm.run(values), cold.run(values)
         assert (resumed.status == fresh.status).all()
         assert "suspect" in fresh.status or abs(resumed.vm_pu - fresh.vm_pu).max() < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_forecasts_do_not_give_way_to_a_dead_substation(case, seed):
+    net = case("case33bw")
+    rse.simulate_measurements(net, plan="field", seed=seed)
+    rows = net.measurement
+    dead = rows.name.str.fullmatch("[vpq]_bus_0|[pq]_line_0_from")
+    result = rse.Estimator(net).run(rows.value.mask(dead, 0.0))
+    assert (result.fault == np.where(dead, "station", "")).all()
+    assert abs(result.vm_pu - net.res_bus.vm_pu).max() < 0.01

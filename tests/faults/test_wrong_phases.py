@@ -204,3 +204,33 @@ def test_the_command_line(tmp_path, capsys, monkeypatch):
     assert pd.read_csv("out/res_bus_3ph_est.csv")["vm_c_pu"].between(0.9, 1.1).all()
     assert pd.read_csv("out/meter_findings.csv").at[54, "phase"] == right
     assert len(pd.read_csv("out/vm_pu.csv")["39_c"]) == 3
+
+
+def balanced_feeder():
+    net = pp.create_empty_network()
+    source = {"s_sc_max_mva": 300, "rx_max": 0.1, "x0x_max": 1, "r0x0_max": 0.1}
+    pp.create_ext_grid(net, pp.create_buses(net, 8, 20.0)[0], **source)
+    zero = {"r0_ohm_per_km": 0.4, "x0_ohm_per_km": 1.1, "c0_nf_per_km": 5}
+    for bus in range(8):
+        pp.create_line_from_parameters(net, bus, (bus + 1) % 8, 2.5, 0.16, 0.12, 250, 0.4, **zero)
+        pp.create_load(net, bus, 1.0, 0.3)
+    pp.create_switch(net, 0, 7, "l", closed=False)
+    rse.simulate_measurements(net, model="3ph", power_std_mw=0.05, v_std_pu=0.002, seed=0)
+    return net
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_phases_that_are_alike_get_no_meter_moved(seed):
+    net = balanced_feeder()
+    frames = rse.simulate_series(net, [1.0] * 48, scan_every=1, seed=seed).frames
+    assert set(rse.Estimator(net, model="3ph").run_series(frames).meters.fault) == {""}
+
+
+def test_a_series_on_three_phases_may_switch():
+    net, parts = balanced_feeder(), []
+    for closed in (True, False):
+        net.switch["closed"] = closed
+        frames = rse.simulate_series(net, [1.0] * 4, scan_every=1, seed=int(closed)).frames
+        parts.append(frames.assign(**{"switch.0.closed": float(closed)}))
+    series = rse.Estimator(net, model="3ph").run_series(pd.concat(parts, ignore_index=True))
+    assert set(series.meters.status) == {"ok"}

@@ -98,7 +98,11 @@ def test_the_subset_search_finds_the_brute_force_optimum(seed):
     sides, cost = np.zeros((3 + size + 30, size)), np.empty(3 + size + 30)
     rows, nothing = np.arange(size), np.zeros(size + 1, dtype=np.uint32)
     no_kinds = Groups(
-        *[nothing] * 4, nothing[:2].reshape(1, 2), np.zeros((1, 7)), *np.zeros((2, size))
+        *[nothing] * 4,
+        nothing[:2].reshape(1, 2),
+        np.zeros((1, 7)),
+        np.zeros(size),
+        np.tile([-np.inf, np.inf], (size, 1)),
     )
     evidence = Evidence(np.ones(size), readings, *np.ones((2, size)), everything.copy())
     around = Surroundings(no_kinds, evidence, Labels.blank(size), rows, rows, np.full(size, -1))

@@ -61,7 +61,7 @@ def test_a_series_opens_with_its_verdict_and_what_still_lasts_comes_first(report
     order = ["1 reversed", "2 offset", "since 2024-02-13 04:00", "3 mended", "The grid"]
     order += ["Readings against", "Voltages and loadings", "Model errors", "What nothing checks"]
     assert np.all(np.diff([text.index(words) for words in order]) > 0)
-    assert "47 of 48 instants estimated" in text and "2024-02-13 07:30 1 The readings do" in text
+    assert "47 of 48 instants estimated" in text and "2024-02-13 07:30 1 No reading was" in text
     _, reversed_, _, _, band, loadings, _ = figures_of(page)
     reading, estimate = (np.array(curve["y"]) for curve in reversed_["data"][:2])
     np.testing.assert_allclose(reading, frames[rows[0]].dropna(), rtol=1e-5)

@@ -125,3 +125,13 @@ def test_wrong_profiles_are_named(day):
             estimator.run_series(frames, forecasts=wrong)
     with pytest.raises(rse.EstimationError, match="without forecasts=True"):
         rse.Estimator(net).run_series(frames, forecasts=profiles)
+
+
+def test_a_frame_with_no_reading_is_said_to_be_so():
+    net = substation()
+    metered(net)
+    nothing = np.full(len(net.measurement), np.nan)
+    with pytest.warns(rse.EstimationWarning, match="forecasts alone"):
+        rse.Estimator(net, forecasts=True).run(nothing)
+    with pytest.raises(rse.UnobservableError, match="No reading was received"):
+        rse.Estimator(net).run(nothing)

@@ -215,3 +215,23 @@ def test_a_held_value_is_not_frozen(tmp_path):
     assert held[row].notna().all()
     assert named(meters_of(net, held)) == {}
     assert named(meters_of(net, frames.ffill())) == {row: "frozen"}
+
+
+def test_held_copies_of_one_noisy_sample_are_no_bias(tmp_path):
+    net, frames, _ = day()
+    voltmeters = (net.measurement.measurement_type == "v").to_numpy()
+    frames.loc[np.arange(96) % 16 > 0, voltmeters] = np.nan
+    frames.set_axis(net.measurement.name, axis=1).to_csv(tmp_path / "s.csv", index_label="time")
+    assert named(meters_of(net, rse.read_series(tmp_path / "s.csv", net, hold="4h"))) == {}
+
+
+@pytest.mark.parametrize(
+    ("cell", "value", "policy"), [("shunt.0.step", 0, "correct"), ("trafo.0.tap_pos", 1, "report")]
+)
+def test_no_meter_is_bad_for_what_the_net_may_have_caused(cell, value, policy):
+    net, frames = day(1)[0], []
+    for seed in range(16):
+        rse.simulate_measurements(net, model_errors={cell: value}, seed=seed)
+        frames.append(net.measurement.value)
+    status = meters_of(net, pd.DataFrame(frames, index=range(16)), model_errors=policy).status
+    assert set(status) == {"ok", "suspect"}

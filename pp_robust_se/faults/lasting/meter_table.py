@@ -17,6 +17,7 @@ from pp_robust_se.faults.lasting.phases import LastingPhases
 from pp_robust_se.faults.lasting.sample import Sample
 from pp_robust_se.faults.lasting.shapes import Finding, Trace
 from pp_robust_se.faults.lasting.tally import STREAK, Tally
+from pp_robust_se.faults.model.history import History
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.grid.phases.network import PHASES
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask
@@ -69,6 +70,7 @@ class MeterTable:
         tally: Tally,
         index: pd.Index,
         doubted: Sequence[Any],
+        history: History,
     ) -> None:
         meters, width = problem.meters, len(sample.received)
         self._sample, self._tally, self._labels = sample, tally, meters.labels[:width]
@@ -97,6 +99,8 @@ class MeterTable:
             self._enter_phases(phases)
         self._enter_suspects(critical)
         self._doubt_near(problem, doubted)
+        self._doubt_during(history.tied, tally.suspect > np.maximum(tally.bad, STREAK))
+        self._doubt_during(history.uncorrected, ~np.isin(self._fault, ["frozen", "implausible"]))
         self.estimates: dict[int, Floats] = {
             row: found.refits.estimate[:, row] * self._std_dev[row]
             for row in np.flatnonzero(self._fault != "").tolist()
@@ -246,6 +250,14 @@ class MeterTable:
             rows = rivals[self._fault[rivals] == ""]
             self._status[rows], self.span[rows] = "suspect", self.span[row]
             self._reason[rows] = f"may be at fault in place of row {self._labels[row]}"
+
+    def _doubt_during(self, spans: list[tuple[int, int]], rows: Mask) -> None:
+        """Make suspects of some rows whose faults fall in a time when the net may be wrong."""
+        for first, last in spans:
+            here = rows & (self._status == "bad")
+            here &= (self.span[:, 0] <= last) & (self.span[:, 1] >= first)
+            self._status[here] = "suspect"
+            self._reason[here] += "; an error of the net may be the cause"
 
     def _doubt_near(self, problem: Problem, branches: Sequence[Any]) -> None:
         """A wrong impedance makes the meters at its ends look steadily off."""

@@ -36,6 +36,7 @@ _ROUNDS = 12
 _PASSES = 3
 _FAR = 6.0  # normalized residual
 _PRICE = 16.0  # of a gross error in one frame, and about that of a lasting fault
+_LUCK = 4.5  # standard deviations of the gain of a move that only shuffles noise
 _DECISIVE = 25.0  # a difference of costs
 
 
@@ -55,8 +56,15 @@ class LastingPhases:
     def __init__(self, problem: Problem, frames: Frames) -> None:
         self._layout = layout = cast(PhaseLayout, problem.layout)
         self._frames, self._copies = frames, dict[int, Problem]()
-        first, place = layout.places.first_variable, choices(layout).place_of_row
-        own = np.nan_to_num(frames.state[:, first:, 0]).astype(np.int64)
+        place, problems = choices(layout).place_of_row, frames.problem.copy()
+        for at, given in enumerate(frames.problem):
+            problems[at] = self._copy(given)
+        # Switching moves the wirings within the state. With other places, a frame has no say.
+        alike = [np.array_equal(choices(one.layout).place_of_row, place) for one in problems]
+        self._usable, state = np.flatnonzero(alike), frames.state.copy()
+        first = np.array([one.layout.places.first_variable for one in problems[self._usable]], int)
+        cells = self._usable[:, None], first[:, None] + np.arange(len(layout.listed_on)), 0
+        own = np.nan_to_num(state[cells]).astype(np.int64)
         votes = (own[:, :, None] == np.arange(len(WIRINGS))).sum(axis=0)
         self._own, wirings, close = own, votes.argmax(axis=1), np.zeros(0, dtype=np.int64)
         with collected_warnings([]), np.errstate(all="ignore"):  # the run has given them
@@ -71,11 +79,9 @@ class LastingPhases:
                 if not len(moves):
                     break
                 trial = rewired(wirings, moves)
-        state = frames.state.copy()
-        state[:, first:, 0] = wirings
-        problems = frames.problem.copy()  # the copies hold no factor of other wirings
-        for at, given in enumerate(frames.problem):
-            problems[at] = self._copy(given)
+        state[cells] = wirings
+        for one in self._copies.values():
+            one.forget()  # the factors of other wirings
         self.frames = frames._replace(state=state, problem=problems)
         self.phase = real_phases(layout, wirings)
         self.moved = self.phase != layout.phase
@@ -90,18 +96,20 @@ class LastingPhases:
     def _exams(self, wirings: Integers) -> Iterator[tuple[Problem, Examination]]:
         """Fit the frames with some wirings, leaving out the rows that had other faults."""
         frames, layout = self._frames, self._layout
-        for at in range(0, len(frames.position), -(-len(frames.position) // _MOST_FRAMES)):
+        stride = -(-len(self._usable) // _MOST_FRAMES)
+        for at, own in zip(self._usable[::stride], self._own[::stride], strict=True):
             problem = self._copy(frames.problem[at])
             try:
                 frame = problem.frame(frames.values[at])
             except EstimationError:
                 continue
-            weight, state = frame.readings.nominal.copy(), np.nan_to_num(frames.state[at])
+            weight = frame.readings.nominal.copy()
+            state = np.nan_to_num(frames.state[at, : problem.layout.n_variables])
             if (bad := frames.bad[at]) is not None:
                 misfit = abs(problem.assess(frame.readings, state).residual) * np.sqrt(weight)
-                moved = real_phases(layout, self._own[at]) != layout.phase
+                moved = real_phases(layout, own) != layout.phase
                 weight[bad[~moved[bad] | (misfit[bad] ** 2 > _PRICE)]] = 0.0
-            state[layout.places.first_variable :, 0] = wirings
+            state[len(state) - len(wirings) :, 0] = wirings
             if (exam := _robust_exam(problem, frame, weight, state)) is not None:
                 yield problem, exam
 
@@ -132,12 +140,16 @@ class LastingPhases:
             offset += _offset_terms(exam, row, left[np.arange(len(some)), row])
         effects, noise = Effects.joined(parts), max(float(np.median(scatter)), 1.0)
         toll = noise * tolls(prices(layout, _PRICE), wirings, some)
+        # Where the phases are alike, a move only shuffles the noise, and gains or loses by chance.
+        luck = _LUCK * np.sqrt(noise * np.diag(effects.overlap)) * (wirings[place] == 0)
+        toll += luck
         change = effects.changes(np.zeros(len(some), dtype=bool), place, toll, _PRICE)
 
         # If the voltmeter may have a steady offset, only the course of its readings counts.
         pull, shared, size, rejected_pull, rejected_overlap = offset
         freed = np.diag(effects.overlap) - 2 * effects.pull + rejected_overlap - 2 * rejected_pull
         freed += (pull**2 - (pull - shared) ** 2) / np.maximum(size, 1e-9)
+        freed += luck * (freed < 0)
         overruled = (freed * change < 0) & (abs(freed) > noise * _DECISIVE) & (row >= 0)
         toll, change = toll + overruled * (freed - change), np.where(overruled, freed, change)
         made = np.flatnonzero(effects.best(place, toll, _PRICE))

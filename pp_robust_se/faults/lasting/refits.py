@@ -33,7 +33,7 @@ class Refits:
         The reading less what the others say.
     precision
         1 / the variance of `error` for a sound meter: 1 if the others know its value exactly, and
-        0 if they say nothing of it, or if it was not received.
+        0 if they say nothing of it, or if it was not received or only held.
     """
 
     def __init__(self, frames: Frames, std_dev: Floats) -> None:
@@ -57,7 +57,7 @@ class Refits:
     def _problem(self, at: int) -> Problem:
         """Return a copy of a frame's problem, since the estimator may go on with its own."""
         given = self._frames.problem[at]
-        key = getattr(given, "changes", ())  # to the net, if there are any
+        key = getattr(given, "changes", id(given))  # to the net, if there are any
         if (problem := self._copies.pop(key, None)) is None:
             problem = copy.deepcopy(given, {id(layout := given.layout): layout})
         self._copies[key] = problem
@@ -85,7 +85,7 @@ class Refits:
         self.precision[at] = self.error[at] = 0.0
         for attempt in range(_ATTEMPTS):
             weight = frame.readings.nominal.copy()
-            weight[:width][wild | aside] = 0.0
+            weight[:width][wild | aside | self._frames.held[at]] = 0.0
             fit = problem.fit(frame, weight, state, rough_stopping(problem))
             if not fit.converged:
                 return
@@ -106,7 +106,7 @@ class Refits:
         error = np.where(inside, exam.scaled / sensitivity, exam.scaled)[:width]
         unit = self._std_dev * problem.meters.scale[:width]
         root = np.sqrt(exam.fit.readings.nominal[:width]) * unit
-        checked = (root > 0) & (precision > _UNCHECKED)
+        checked = (root > 0) & (precision > _UNCHECKED) & ~self._frames.held[at]
         self.precision[at, checked] = (precision * root**2)[checked]
         self.error[at, checked] = np.clip(error[checked] / root[checked], -1e30, 1e30)
         residual = np.where(root > 0, exam.fit.residual[:width], np.nan)

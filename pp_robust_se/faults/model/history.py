@@ -54,7 +54,7 @@ class History:
     def __init__(self) -> None:
         self._stretches: list[_Stretch] = []
         self._open: dict[tuple[Any, ...], _Stretch] = {}
-        self._uncorrected: list[tuple[int, int]] = []  # instants with a model known to be wrong
+        self.uncorrected: list[tuple[int, int]] = []  # instants with a model known to be wrong
         self._length = 0
 
     def add(self, accounts: NDArray[Any], converged: Mask) -> None:
@@ -79,18 +79,26 @@ class History:
                 doubted[at].run = 0
             self._open = doubted | still
             if account and account.uncorrected:
-                self._uncorrected.append((first, last))
+                self.uncorrected.append((first, last))
         self._length += len(accounts)
+
+    def _listed(self) -> list[_Stretch]:
+        return [s for s in self._stretches if s.firm or s.count >= _OFTEN * self._length]
+
+    @property
+    def tied(self) -> list[tuple[int, int]]:
+        """The first and the last instant of each listed suspect."""
+        return [(s.first, s.last) for s in self._listed() if s.finding.status == "suspect"]
 
     def table(
         self, index: pd.Index, frames: Frames, impedances: Callable[[Frames], list[Finding]]
     ) -> pd.DataFrame:
         """Build ``series.model``, with the `impedances` that the sampled `frames` contradict."""
         sound = np.ones(len(frames.position), dtype=bool)
-        for first, last in self._uncorrected:
+        for first, last in self.uncorrected:
             sound &= (frames.position < first) | (frames.position > last)
         found = impedances(Frames._make(part[sound] for part in frames))
-        stretches = [s for s in self._stretches if s.firm or s.count >= _OFTEN * len(index)]
+        stretches = self._listed()
         stretches += [_Stretch(one, 0, len(index) - 1, len(index)) for one in found]
         table = table_of(one.finding for one in stretches)
         first, last, count = (

@@ -257,7 +257,8 @@ class ModelSearch:
             return _Offer(candidate, group, others, -old.price, 0.0)
         amended = replace(candidate, changes=left, opens=False)
         price = model.scene.price * (len(merged) > len(old.candidate.changes))  # a further element
-        margin = TIE if price or old.price == TIE else 1e-3
+        # A position that has lasted is not given up for one frame's noise.
+        margin = TIE if price else model.scene.price if old.price == TIE else 1e-3
         correction = Correction(amended, old.price + price, old.findings)
         return _Offer(amended, group, (*others, correction), price, margin)
 

@@ -24,7 +24,7 @@ class HybridWlavOptions(LnrOptions):
         check_number("phasor_threshold", self.phasor_threshold)
         if self.model != "ac":
             raise EstimationError(
-                'hybrid_wlav tracks phasors, so it needs model="ac". For the DC model, use '
+                'hybrid_wlav tracks phasors, so it needs model="ac". For another, use '
                 '"ltsr", "lnr" or "fast_wls".'
             )
 

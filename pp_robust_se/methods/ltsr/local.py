@@ -9,11 +9,13 @@ import numpy as np
 from pp_robust_se.faults.explanation import Explanation
 from pp_robust_se.faults.first_fit import first_fit, is_tame, robust_fit
 from pp_robust_se.faults.haste import Haste
+from pp_robust_se.faults.kinds import station
 from pp_robust_se.faults.neighbourhoods import Neighbourhoods
 from pp_robust_se.faults.noise import NoiseScale
 from pp_robust_se.faults.residuals import Examination, examine, refit, rough_stopping
 from pp_robust_se.faults.search import Outcome, Search
 from pp_robust_se.faults.tuning import (
+    CONFIRMED,
     FAINT,
     MANY,
     MARGINAL,
@@ -25,8 +27,9 @@ from pp_robust_se.faults.tuning import (
 from pp_robust_se.faults.verdict import verdict
 from pp_robust_se.fitting.gauss_newton import Fit
 from pp_robust_se.fitting.problem import Frame, Problem, Solution
+from pp_robust_se.metering.meters import V
 from pp_robust_se.methods.ltsr.options import LtsrOptions
-from pp_robust_se.numerics.kernel import Mask
+from pp_robust_se.numerics.kernel import Integers, Mask
 
 _SAMPLES = 8
 
@@ -68,6 +71,8 @@ class LocalProcedure:
         # Among very many faults, the robust start would double the work for one of them.
         if outcome and outcome.best.n_faults <= VAST and not resumed and outcome.best.is_outlandish:
             outcome = self._or_from(frame, robust_fit(problem, frame), outcome)
+        if outcome is not None:
+            outcome = self._without_dark_stations(frame, outcome)
         if outcome is None or not _is_sound(outcome.best.exam.fit):
             outcome = self._with_faint_ammeters(frame, outcome)
         if outcome is None:
@@ -145,19 +150,32 @@ class LocalProcedure:
             exam, settled = better, None
         return frame, outcome
 
+    def _without_dark_stations(self, frame: Frame, outcome: Outcome) -> Outcome | None:
+        """Search again without the stations that read only zeros, if some of those are believed.
+
+        On a feeder, loose rows give way to them, so far that no small move leads back.
+        """
+        problem, exam = self._problem, outcome.best.exam
+        if not (problem.meters.quantity[exam.rejected] == V).any():
+            return outcome
+        dark = station.dark(problem.meters, frame.readings)
+        if not (dark & exam.inside & (exam.sensitivity < 1 / CONFIRMED)).any():
+            return outcome
+        fit = first_fit(problem, _faint(frame, dark, FAINT**2))
+        fit = refit(problem, frame, (fit.readings.weight > 0) & ~dark, fit)
+        return self._or_from(frame, fit, outcome)
+
     def _with_faint_ammeters(self, frame: Frame, outcome: Outcome | None) -> Outcome | None:
         """Search again from the rows that are chosen with the ammeters nearly left out.
 
         An ammeter holds a flow in whichever direction it was first fitted, which no small move
         undoes.
         """
-        problem, readings = self._problem, frame.readings
-        ammeters = problem.ammeters(readings)
+        problem = self._problem
+        ammeters = problem.ammeters(frame.readings)
         if not len(ammeters):
             return outcome
-        weight = readings.weight.copy()
-        weight[ammeters] *= FAINT
-        faint = frame._replace(readings=readings._replace(weight=weight, nominal=weight))
+        faint = _faint(frame, ammeters, FAINT)
         fit = first_fit(problem, faint)
         if fit.converged:
             guide = self._search(faint, examine(problem, fit)).best.exam
@@ -176,6 +194,12 @@ class LocalProcedure:
     def _search(self, frame: Frame, exam: Examination) -> Outcome:
         search = Search(self._problem, frame, self._areas, self._threshold)
         return search.run(search.concentrate(exam))
+
+
+def _faint(frame: Frame, rows: Mask | Integers, share: float) -> Frame:
+    weight = frame.readings.weight.copy()
+    weight[rows] *= share
+    return frame._replace(readings=frame.readings._replace(weight=weight, nominal=weight))
 
 
 def _is_sound(fit: Fit) -> bool:

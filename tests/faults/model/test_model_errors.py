@@ -293,3 +293,12 @@ def test_the_sources_set_point_chooses_between_parallel_taps(twin, position):
     result = rse.Estimator(net).run()
     assert (listed(result) | listed(result, "suspect"))[f"trafo.{twin}.tap_pos"] == position
     assert off(result, net) < 0.01
+
+
+def test_a_tap_that_has_lasted_does_not_flicker_with_the_noise(town):
+    net = read(town, {"trafo.0.tap_pos": 3}, noise=False, power_std_mw=0.6)
+    estimator, rows, random = rse.Estimator(net), net.measurement, np.random.default_rng(0)
+    estimator.run()
+    for _ in range(40):
+        result = estimator.run(random.normal(rows.value, rows.std_dev))
+        assert result._account.in_force == (("trafo", 0, "tap_pos", 3),)
