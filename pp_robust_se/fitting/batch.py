@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_robust_se.fitting import lane_kernels
 from pp_robust_se.fitting.gauss_newton import constraint_weights
-from pp_robust_se.fitting.lane_kernels import Exams, ExamWork, Frames, Setting, Work
+from pp_robust_se.fitting.lane_arrays import Exams, ExamWork, Frames, Setting, Work
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.numerics import lanes
 from pp_robust_se.numerics.currents import WEAK

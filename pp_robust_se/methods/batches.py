@@ -15,7 +15,7 @@ from pp_robust_se.faults.review import largest_objective
 from pp_robust_se.faults.screen import implausible, limits
 from pp_robust_se.faults.tuning import STRAINED_VM
 from pp_robust_se.fitting.batch import BatchFitter, has_lanes
-from pp_robust_se.fitting.lane_kernels import Exams, Frames
+from pp_robust_se.fitting.lane_arrays import Exams, Frames
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.methods.base import Estimates, Method
 from pp_robust_se.numerics.kernel import Floats, Integers, Mask

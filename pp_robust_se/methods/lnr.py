@@ -9,7 +9,7 @@ import numpy as np
 from pp_robust_se.errors import check_number
 from pp_robust_se.faults.largest_residual import least_removed, remove_largest_residuals
 from pp_robust_se.faults.tuning import STRAINED
-from pp_robust_se.fitting.lane_kernels import Exams, Frames
+from pp_robust_se.fitting.lane_arrays import Exams, Frames
 from pp_robust_se.fitting.problem import Problem, Solution
 from pp_robust_se.grid.branches import Net
 from pp_robust_se.methods.base import Estimates

@@ -19,7 +19,7 @@ from pp_robust_se.faults.kinds import station, swapped
 from pp_robust_se.faults.noise import NoiseScale
 from pp_robust_se.faults.pricing import Evidence, Labels, catalogue, explain
 from pp_robust_se.faults.tuning import LENIENCE, MOST_REJECTED, STRAINED, TIE, WEAK
-from pp_robust_se.fitting.lane_kernels import Exams, Frames
+from pp_robust_se.fitting.lane_arrays import Exams, Frames
 from pp_robust_se.fitting.problem import Problem
 from pp_robust_se.methods.base import Estimates
 from pp_robust_se.methods.batches import Batches
