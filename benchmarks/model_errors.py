@@ -178,8 +178,26 @@ def seconds(work):
     return time.process_time() - start
 
 
+def finding_times(turns):
+    """Each is the first frame of a new Estimator, which has more to prepare than later ones."""
+    net = pn.case9241pegase()
+    for kind in ("open", "tap", "outage"):
+        times, named = [], 0
+        for seed in range(turns):
+            rse.simulate_measurements(net, gross_errors=0.01, model_errors={kind: 1}, seed=seed)
+            estimator, start = rse.Estimator(net), time.process_time()
+            found = cells(estimator.run().model)
+            times.append(time.process_time() - start)
+            named += cells(net.planted_model) <= found
+        times = times[1:]  # without loading the kernels
+        print(
+            f"{kind}: {named} of {turns} named; {np.median(times):.2f} s, at most {max(times):.2f}"
+        )
+    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+
+
 def speed(quick):
-    turns = 3 if quick else 11
+    finding_times(turns := 3 if quick else 11)
     net = pn.case2869pegase()
     rse.simulate_measurements(net, seed=0)
     estimator = rse.Estimator(net)
@@ -213,13 +231,6 @@ def speed(quick):
     with_checks, without = np.transpose(times[1:])
     added = 100 * np.median(with_checks / without - 1)
     print(f"The checks add {added:.0f} % to {np.median(without):.2f} s")
-    for kind in ("open", "tap", "outage"):
-        rse.simulate_measurements(net, gross_errors=0.01, model_errors={kind: 1}, seed=1)
-        estimator, found = rse.Estimator(net), []
-        took = seconds(lambda e=estimator, f=found: f.append(e.run()))
-        named = cells(net.planted_model) <= cells(found[0].model)
-        print(f"{kind}: {'named' if named else 'MISSED'} in {took:.2f} s")
-    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -6,11 +6,13 @@ import numpy as np
 
 from pp_robust_se.faults.residuals import refit, rough_stopping
 from pp_robust_se.faults.tuning import (
+    LARGE,
     MODESTY,
     OUTLIER,
     PATIENCE,
     REWEIGHTINGS,
     STEADY_VOLTAGE,
+    UNHARMED,
     WILD,
 )
 from pp_robust_se.fitting.gauss_newton import Fit
@@ -28,8 +30,11 @@ def is_absurd(log_vm: Floats, limit: float = 0.4) -> bool:
 def is_tame(problem: Problem, fit: Fit) -> bool:
     """Tell whether a fit converged, with no wild reading among its rows."""
     worst = (fit.residual**2 * fit.readings.weight).max()
-    absurd = is_absurd(fit.state[: problem.network.n_nodes, 1])
-    return bool(fit.converged and worst < WILD**2 and not absurd)
+    log_vm = fit.state[: problem.network.n_nodes, 1]
+    # The robust start is dear on a large grid, where a wrong switch or tap leaves such residuals.
+    is_unharmed = len(fit.residual) > LARGE and abs(log_vm).max() < UNHARMED
+    limit = WILD * (5 if is_unharmed else 1)
+    return bool(fit.converged and worst < limit**2 and not is_absurd(log_vm))
 
 
 def first_fit(problem: Problem, frame: Frame) -> Fit:

@@ -13,6 +13,8 @@ MARKERS = (9999.0, 9999.9, 9999.99, 32767.0, 32768.0, 65535.0, 99999.0, 999999.0
 
 # The first fit
 WILD = 200.0  # a residual that wrecks a plain fit; a zeroed PMU voltage leaves a few hundred
+UNHARMED = 0.25  # ln |V|: a large fit within this has survived five times as much
+LARGE = 20_000  # rows: beyond this, a fit is too dear to start cold, or to spend on a tie
 OUTLIER = 30.0  # a residual of the robust fit that is surely an error
 PATIENCE = 15  # iterations, after which a plain fit counts as wrecked
 MODESTY = 0.03  # in the robust fit, no flow is read better than this share of a large one

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_robust_se.metering.layout import Layout
+from pp_robust_se.metering.layout import Layout, per_layout
 from pp_robust_se.metering.meters import P
 from pp_robust_se.numerics.kernel import Integers, Mask
 
@@ -51,6 +51,7 @@ def singles(layout: Layout, rows: Mask) -> Integers:
     return np.flatnonzero(rows & instruments(layout))[:, None]
 
 
+@per_layout
 def power_pairs(layout: Layout) -> Integers:
     """Pair the P and Q rows of each place, which one transducer serves, in their order."""
     rows = np.flatnonzero(instruments(layout) & (layout.meters.quantity // 2 == P // 2))

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import special
 
 from pp_robust_se.faults.model.wiring import FORECAST, Wiring
-from pp_robust_se.faults.tuning import SCALES
+from pp_robust_se.faults.tuning import LARGE, SCALES
 from pp_robust_se.fitting.problem import Solution
 from pp_robust_se.numerics.kernel import Complexes, Floats, Integers, Mask
 
 _CHANCE = 1e-4  # a fit less likely than this is looked into, though nothing was rejected
-_LARGE = 20_000  # rows
 _WILD = 1e4  # standard deviations; no error of the model gives such a residual
 
 
@@ -77,7 +76,7 @@ class Scene:
     @property
     def is_large(self) -> bool:
         """Whether a fit is too dear to start cold, or to spend on a tie."""
-        return len(self.meters) > _LARGE
+        return len(self.meters) > LARGE
 
     @property
     def is_troubled(self) -> bool:
