@@ -87,24 +87,28 @@ def _behind_bridges(
     while len(waiting):
         nested = (first[waiting] < end[waiting[0]]) & (end[waiting] > first[waiting[0]])
         group = [
-            _fed_by(scene, supply, edge[k], supply.order[first[k]], behind[k])
+            _fed_by(scene, supply, edge[k], supply.order[first[k] : end[k]], behind[k])
             for k in waiting[nested][:_MOST_FEEDS]
         ]
         yield [candidate for candidate in group if candidate]
         waiting = waiting[~nested]
 
 
-def _fed_by(scene: Scene, supply: Supply, edge: int, head: int, known: float) -> Candidate | None:
-    """Cut the edge that feeds the vertex `head`. The fit says what the rest of the grid thinks."""
+def _fed_by(
+    scene: Scene, supply: Supply, edge: int, part: Integers, known: float
+) -> Candidate | None:
+    """Cut the edge that feeds some vertices, its own first. The fit says what the rest thinks."""
     wiring, network, branch = scene.wiring, scene.network, int(supply.branch[edge])
     cut = _cut(wiring, supply, edge)
     if cut is None:
         return None
     buses = tuple(int(bus) for bus in supply.edges[edge] if bus < len(network.bus_node))
     candidate = Candidate(cut[0], (cut[1],), buses, known=known, vague=True, opens=branch >= 0)
+    rows = np.flatnonzero(scene.rejected & (scene.meters.quantity == V))
+    candidate.freed = rows[np.isin(scene.meters.bus[rows], part)].tolist()
     if branch >= 0 and scene.fit.converged:
         candidate.signature = Signature(scene, 2)
-        candidate.signature.cut(2 * branch + int(supply.edges[edge, 0] == head), 0)
+        candidate.signature.cut(2 * branch + int(supply.edges[edge, 0] == part[0]), 0)
     return candidate
 
 

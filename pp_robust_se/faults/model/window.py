@@ -171,7 +171,7 @@ class Window:
             left.append(int(worst))
         if best:
             step, variance_of_step, count = best
-            candidate.freed = [
+            candidate.freed += [
                 int(self.rows[row]) for row in self.out.tolist() if row not in left[:count]
             ]
             if candidate.steps:

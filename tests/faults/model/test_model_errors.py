@@ -302,3 +302,10 @@ def test_a_tap_that_has_lasted_does_not_flicker_with_the_noise(town):
     for _ in range(40):
         result = estimator.run(random.normal(rows.value, rows.std_dev))
         assert result._account.in_force == (("trafo", 0, "tap_pos", 3),)
+
+
+def test_a_dead_idle_bus_ties_with_its_voltmeter():
+    net = read(pn.case9(), {"line.3.in_service": False}, power_std_mw=1.0)
+    result = rse.Estimator(net).run()
+    assert listed(result, "suspect") == {"line.3.in_service": 0}
+    assert set(result.status) == {"ok", "suspect"} and result.doubtful == [2]
