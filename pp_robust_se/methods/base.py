@@ -34,6 +34,14 @@ class Estimates(NamedTuple):
         bad, suspect, fault = np.full((3, len(state)), None, dtype=object)
         return cls(solved, state, objective, iterations, poor_fit, bad, suspect, fault)
 
+    @classmethod
+    def of_voltages(cls, vm: Floats, va: Floats, objective: Floats, n_variables: int) -> Estimates:
+        """Wrap magnitudes and angles, (frames, nodes). A frame with an objective is solved."""
+        state = np.zeros((len(vm), n_variables, 2))
+        state[:, : vm.shape[1]] = np.stack([va, np.log(vm)], axis=-1)
+        found = cls.blank(state, objective, np.ones(len(vm), dtype=np.int64))
+        return found._replace(solved=np.isfinite(objective))
+
 
 class Method:
     """An estimation method, prepared for one problem.
@@ -57,7 +65,8 @@ class Method:
     def estimate_many(self, values: Floats) -> Estimates | None:
         """Solve some of many frames, (frames, rows), at once, if the method can.
 
-        Those that are not solved go to `estimate`.
+        Those that are not solved go to `estimate`. The first three arguments of
+        `Estimates.of_voltages` will do as an answer.
         """
         return None
 

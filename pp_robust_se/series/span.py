@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pp_robust_se.errors import EstimationError, collected_warnings
+from pp_robust_se.methods.base import Estimates
 from pp_robust_se.methods.pipeline import Pipeline
 from pp_robust_se.numerics.kernel import Floats, Integers, wrap
 from pp_robust_se.results.result import Result
@@ -90,7 +91,10 @@ def _run_together(
         return instants
     in_a_row = instants[-1] - instants[0] < len(instants)
     chosen = slice(instants[0] - first, instants[-1] - first + 1) if in_a_row else instants - first
-    found = pipeline.method.estimate_many(frames[chosen])
+    found: Any = pipeline.method.estimate_many(frames[chosen])
+    if found is not None and not isinstance(found, Estimates):
+        vm, va, objective = found
+        found = Estimates.of_voltages(vm, va, objective, pipeline.problem.layout.n_variables)
     if found is not None and (wanted := pipeline.models.wanted(frames[chosen])) is not None:
         found.solved[wanted] = False
     if found is None or not found.solved.any():

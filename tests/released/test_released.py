@@ -124,3 +124,18 @@ def test_a_method_written_for_the_first_release_runs(monkeypatch):
     assert list(np.flatnonzero(estimator.run().status == "bad")) == [20]
     series = estimator.run_series(pd.DataFrame([net.measurement.value] * 2, index=[0, 1]))
     assert series.rejected[20].all()
+
+
+def test_such_a_method_may_solve_many_frames_at_once(monkeypatch):
+    net = h.fully_metered(h.solved(h.mesh()))
+    vm, va = net.res_bus.vm_pu.to_numpy(), np.radians(net.res_bus.va_degree.to_numpy())
+
+    class AtOnce(Huber):
+        def estimate_many(self, values):
+            objective = np.where(np.arange(len(values)) % 2, np.nan, 7.0)
+            return np.tile(vm, (len(values), 1)), np.tile(va, (len(values), 1)), objective
+
+    monkeypatch.setitem(METHODS, "at_once", AtOnce)
+    series = rse.Estimator(net, "at_once").run_series(pd.DataFrame([net.measurement.value] * 8))
+    assert series.converged.all() and 0 < (series.instants.objective == 7.0).sum() < 8
+    np.testing.assert_allclose(series.va_degree, np.tile(np.degrees(va), (8, 1)), atol=1e-6)
