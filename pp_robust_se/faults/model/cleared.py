@@ -34,8 +34,7 @@ class Cleared:
             return False
         if scene.fit.objective > largest_objective(scene.solution.freedom or 1):
             return False
-        dead = scene.wiring.dead_rows
-        if len(dead) and (scene.cost_if_dead(dead) >= scene.price).any():
+        if scene.has_come_alive:
             return False
         return not (scene.normalized[np.flatnonzero(scene.rejected & ~self._rows)] > MARGINAL).any()
 

@@ -104,8 +104,8 @@ def _fed_by(
         return None
     buses = tuple(int(bus) for bus in supply.edges[edge] if bus < len(network.bus_node))
     candidate = Candidate(cut[0], (cut[1],), buses, known=known, vague=True, opens=branch >= 0)
-    rows = np.flatnonzero(scene.rejected & (scene.meters.quantity == V))
-    candidate.freed = rows[np.isin(scene.meters.bus[rows], part)].tolist()
+    rows = scene.rejected_at(part)
+    candidate.freed = rows[scene.meters.quantity[rows] == V].tolist()
     if branch >= 0 and scene.fit.converged:
         candidate.signature = Signature(scene, 2)
         candidate.signature.cut(2 * branch + int(supply.edges[edge, 0] == part[0]), 0)

@@ -81,9 +81,13 @@ class Scene:
     @property
     def is_troubled(self) -> bool:
         """Whether anything in the frame could point to a wrong model."""
+        return self.has_come_alive or not self.fit.converged or self.is_strained
+
+    @property
+    def has_come_alive(self) -> bool:
+        """Whether a meter that the model has no place for clearly reads something."""
         dead = self.wiring.dead_rows
-        alive = len(dead) > 0 and (self.cost_if_dead(dead) >= self.price).any()
-        return bool(alive or not self.fit.converged or self.is_strained)
+        return len(dead) > 0 and bool((self.cost_if_dead(dead) >= self.price).any())
 
     def readmitted(self, cold: bool = False) -> Scene | None:
         """Return a plain fit with the rejected rows back in, but for the wild ones."""
@@ -156,6 +160,11 @@ class Scene:
         if len(nodes):
             marked, old = np.isin(np.arange(self.network.n_nodes), nodes), self.solution.doubtful
             self.solution.doubtful = marked if old is None else marked | old
+
+    def rejected_at(self, buses: Integers | tuple[int, ...]) -> Integers:
+        """List the rejected rows at some buses."""
+        rows = np.flatnonzero(self.rejected)
+        return rows[np.isin(self.meters.bus[rows], buses)]
 
     def rows_on(self, terminals: list[int]) -> Integers:
         """List the rows at some terminals."""

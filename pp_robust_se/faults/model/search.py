@@ -179,7 +179,11 @@ class ModelSearch:
                     offer.corrections, scene if large else None, offer.candidate.freed
                 )
                 gain = rival.gain_over(model) if rival else -np.inf
-                if rival and offer.margin and len(_rejected_at(rival.scene, offer.candidate)) > 1:
+                if (
+                    rival
+                    and offer.margin
+                    and len(rival.scene.rejected_at(offer.candidate.buses)) > 1
+                ):
                     gain -= scene.price  # meters fail there anyway, so one more is no surprise
                 tried.append((offer, rival, gain))
                 if gain > offer.margin and offer.margin:
@@ -368,11 +372,6 @@ def _is_credible(found: Scene, start: Scene) -> bool:
         return False
     limit = largest_objective(found.solution.freedom or 1)
     return not start.fit.converged or found.fit.objective < max(limit, start.fit.objective / 2)
-
-
-def _rejected_at(scene: Scene, candidate: Candidate) -> Integers:
-    rows = np.flatnonzero(scene.rejected)
-    return rows[np.isin(scene.meters.bus[rows], candidate.buses)]
 
 
 def _is_in_trouble(scene: Scene, correction: Correction) -> bool:

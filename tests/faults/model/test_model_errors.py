@@ -3,6 +3,7 @@
 import copy
 import warnings
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -11,7 +12,7 @@ import pytest
 from pandapower.toolbox import nets_equal
 
 import pp_robust_se as rse
-from pp_robust_se.faults.model import openings, taps
+from pp_robust_se.faults.model import openings, outages, taps
 from pp_robust_se.faults.model.scene import Scene
 from pp_robust_se.faults.model.window import Linearized, Window
 
@@ -309,3 +310,18 @@ def test_a_dead_idle_bus_ties_with_its_voltmeter():
     result = rse.Estimator(net).run()
     assert listed(result, "suspect") == {"line.3.in_service": 0}
     assert set(result.status) == {"ok", "suspect"} and result.doubtful == [2]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_bridges_are_the_edges_whose_loss_cuts_something_off(seed):
+    edges = np.random.default_rng(seed).integers(30, size=(34, 2))  # with loops, twins and islands
+    edges[0, 0] = 30
+
+    def supplied(kept):
+        graph = nx.MultiGraph(kept.tolist())
+        return nx.node_connected_component(graph, 30) if 30 in graph else {30}
+
+    lost = {k: supplied(edges) - supplied(np.delete(edges, k, 0)) for k in range(len(edges))}
+    order, bridges = outages._bridges(edges, 30)
+    found = {edge: set(order[first:end]) for edge, first, end in bridges}
+    assert found == {edge: part for edge, part in lost.items() if part}
